@@ -1,0 +1,61 @@
+"""Array types, and the decorator that turns a loop into a compiled kernel."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numpy as np
+
+Array: TypeAlias = np.ndarray
+Matrix: TypeAlias = Any  # a dense array or a SciPy sparse array
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(loop: Function) -> Function:
+    """Compile `loop` with Numba at its first call, so that importing the package compiles nothing."""
+    compiled = None
+
+    @functools.wraps(loop)
+    def call(*arguments: Any) -> Any:
+        nonlocal compiled
+        if compiled is None:
+            import numba
+
+            # Reordered sums vectorise; the other fast-math flags would break infinite bounds.
+            options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+            try:
+                compiled = numba.njit(cache=True, **options)(loop)
+            except RuntimeError:  # no folder to cache in is writable
+                compiled = numba.njit(**options)(loop)
+        return compiled(*arguments)
+
+    return cast(Function, call)
+
+
+def dot(a: Array, b: Array) -> float:
+    """The inner product, without waking BLAS's threads for one pass over memory."""
+    return float(a.dot(b) if a.size < 8192 else np.einsum("i,i->", a, b))
+
+
+def norm(a: Array) -> float:
+    return dot(a, a) ** 0.5
+
+
+def rms(a: Array) -> float:
+    return norm(a) / max(a.size, 1) ** 0.5
+
+
+def largest(a: Array) -> float:
+    return float(np.abs(a).max(initial=0.0))
+
+
+def as_slice(index: Array) -> slice | Array:
+    """The same selection as a slice, which copies nothing, if the indices are consecutive."""
+    if index.size and index[-1] - index[0] == index.size - 1 and (index[1:] - index[:-1] == 1).all():
+        return slice(int(index[0]), int(index[-1]) + 1)
+    return index
+
+
+def members(groups: Array, width: int) -> Array:
+    """The entries of some groups, in a vector that is cut into groups of `width`."""
+    return groups if width == 1 else (groups[:, None] * width + np.arange(width)).ravel()

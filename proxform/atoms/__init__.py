@@ -1,0 +1,1 @@
+"""Functions and sets with a cheap prox or projection."""

@@ -1,0 +1,127 @@
+"""What every atom offers, and how many atoms of one kind become one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from proxform.arrays import Array, dot, members
+
+
+@dataclass(eq=False)
+class Atom(ABC):
+    """Σᵢ weight[i]·φ(xᵢ), where a flat vector is cut into groups xᵢ of `width` consecutive entries.
+
+    An array field holds one row for each group. A subclass gives φ by `values` and `shrink`.
+    """
+
+    weight: Array
+    width: int = field(default=1, kw_only=True)
+
+    name: ClassVar[str]
+    rule: ClassVar[str]  # how the prox is computed, in a few words
+    is_set: ClassVar[bool] = False
+    finite: ClassVar[bool] = True  # φ is finite everywhere
+    convex: ClassVar[bool] = True
+    smooth: ClassVar[bool] = False  # φ has `derivatives`
+    curvature: ClassVar[float] = np.inf  # a Lipschitz constant of the derivative
+    degree: ClassVar[int] = 1  # far from zero, φ grows like this power
+    any_steps: ClassVar[bool] = False  # the entries of a group may each have their own step
+    effort: ClassVar[float] = 2.0  # nanoseconds per entry for one prox
+
+    @abstractmethod
+    def values(self, X: Array) -> Array:
+        """φ of each row of X."""
+
+    @abstractmethod
+    def shrink(self, V: Array, t: Array) -> Array:
+        """argmin t[i]·φ(x) + ½‖x − V[i]‖² for each row of V."""
+
+    def derivatives(self, X: Array) -> Array:
+        raise NotImplementedError
+
+    @property
+    def size(self) -> int:
+        return self.weight.size * self.width
+
+    @property
+    def cost(self) -> float:
+        return self.effort * self.size
+
+    def value(self, x: Array) -> float:
+        return dot(self.weight, self.values(x.reshape(-1, self.width)).ravel())
+
+    def prox(self, v: Array, step: Array) -> Array:
+        """argmin atom(x) + Σ (x − v)²/(2·step), for steps that `pool` leaves as they are."""
+        return self.shrink(v.reshape(-1, self.width), self.weight * step[:: self.width]).ravel()
+
+    def gradient(self, x: Array) -> Array:
+        return (self.weight[:, None] * self.derivatives(x.reshape(-1, self.width))).ravel()
+
+    def pool(self, amounts: Array) -> Array:
+        """Average nonnegative amounts into a pattern of steps that the prox tolerates."""
+        if self.width == 1 or self.any_steps:
+            return amounts
+        return np.repeat(np.einsum("ij->i", amounts.reshape(-1, self.width)) / self.width, self.width)
+
+    def reach(self) -> Array:
+        """For each entry, the magnitude that the atom's own data suggest; zero if they suggest none."""
+        return np.zeros(self.size)
+
+    def slopes(self, magnitude: Array) -> Array:
+        """For each entry, the order of the function's slope at an argument of that magnitude."""
+        return np.repeat(self.weight, self.width) * magnitude ** (self.degree - 1)
+
+    def kind(self) -> Hashable:
+        """Atoms of equal kind can be joined."""
+        settings = (getattr(self, f.name) for f in fields(self))
+        shared = (s.kind() if isinstance(s, Atom) else s for s in settings if not isinstance(s, np.ndarray))
+        return type(self), *shared
+
+    @classmethod
+    def join(cls, atoms: Sequence[Self]) -> Self:
+        """One atom on the concatenated arguments of `atoms`."""
+        changes: dict[str, Any] = {}
+        for f in fields(cls) if len(atoms) > 1 else ():
+            parts = [getattr(atom, f.name) for atom in atoms]
+            if isinstance(parts[0], np.ndarray):
+                changes[f.name] = np.concatenate(parts)
+            elif isinstance(parts[0], Atom):
+                changes[f.name] = parts[0].join(parts)
+        return replace(atoms[0], **changes) if changes else atoms[0]
+
+    def select(self, groups: Array) -> Self:
+        """The atom on some of its groups, given in increasing order."""
+        if groups.size == self.weight.size:
+            return self
+        changes: dict[str, Any] = {}
+        for f in fields(self):
+            part = getattr(self, f.name)
+            if isinstance(part, np.ndarray):
+                changes[f.name] = part[groups]
+            elif isinstance(part, Atom):
+                changes[f.name] = part.select(members(groups, part.weight.size // self.weight.size))
+        return replace(self, **changes)
+
+
+@dataclass(eq=False)
+class Set(Atom):
+    """The indicator of a set. Its value is asked for only at points of the set."""
+
+    is_set = True
+    finite = False
+
+    @abstractmethod
+    def project(self, V: Array) -> Array:
+        """The nearest point of the set to each row of V."""
+
+    def values(self, X: Array) -> Array:
+        return np.zeros(len(X))
+
+    def shrink(self, V: Array, t: Array) -> Array:
+        return self.project(V)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        return self.project(v.reshape(-1, self.width)).ravel()

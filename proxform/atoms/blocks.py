@@ -1,0 +1,103 @@
+"""Sums of atoms over parts of one vector."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxform.arrays import Array
+from proxform.atoms.base import Atom
+
+VANISHING = 1e-40  # a prox with steps this much shorter only projects onto the domain
+CALL_COST = 3000  # nanoseconds of interpreter time for each block
+
+
+@dataclass(eq=False)
+class Block:
+    """atom(scale·x[where] + shift), where None stands for no scale or no shift."""
+
+    atom: Atom
+    where: slice | Array
+    shift: Array | None = None
+    scale: Array | None = None
+
+    def argument(self, x: Array) -> Array:
+        u = x[self.where] if self.scale is None else self.scale * x[self.where]
+        return u if self.shift is None else u + self.shift
+
+    def prox(self, v: Array, step: Array) -> Array:
+        step = step[self.where] if self.scale is None else self.scale**2 * step[self.where]
+        u = self.atom.prox(self.argument(v), step)
+        if self.shift is not None:
+            u = u - self.shift
+        return u if self.scale is None else u / self.scale
+
+
+class Blocks:
+    """The sum of blocks on a vector of `size` entries.
+
+    The prox applies them in turn. That is exact when they share no entry, and also when a box comes
+    after a function of single entries.
+    """
+
+    def __init__(self, blocks: Sequence[Block], size: int) -> None:
+        self.blocks, self.size = list(blocks), size
+        self.cost = sum(block.atom.cost + CALL_COST for block in blocks)
+        self._whole = len(blocks) == 1 and isinstance(blocks[0].where, slice) and blocks[0].atom.size == size
+
+    def __iter__(self) -> Iterator[Block]:
+        return iter(self.blocks)
+
+    def __len__(self) -> int:
+        return len(self.blocks)
+
+    def value(self, x: Array) -> float:
+        """The sum of the functions; the sets count as zero."""
+        return sum(block.atom.value(block.argument(x)) for block in self.blocks if not block.atom.is_set)
+
+    def prox(self, v: Array, step: Array | float) -> Array:
+        if not self.blocks:
+            return v
+        if not isinstance(step, np.ndarray):
+            step = np.full(self.size, step)
+        if self._whole:
+            return self.blocks[0].prox(v, step)
+        x = v.copy()
+        for block in self.blocks:
+            x[block.where] = block.prox(x, step)
+        return x
+
+    def prox_conjugate(self, v: Array, step: Array | float) -> Array:
+        """The prox of the convex conjugate, by Moreau's identity."""
+        return v - step * self.prox(v / step, 1 / step)
+
+    def nearest(self, v: Array, step: Array) -> Array:
+        """The projection onto the closure of the domain, in the metric of `step`."""
+        x = v.copy()
+        for block in self.blocks:
+            if not block.atom.finite:
+                x[block.where] = block.prox(x, step if block.atom.is_set else VANISHING * step)
+        return x
+
+    def pool(self, amounts: Array) -> Array:
+        pooled = amounts
+        for block in self.blocks:
+            if block.atom.width > 1 and not block.atom.any_steps:
+                pooled = amounts.copy() if pooled is amounts else pooled
+                pooled[block.where] = block.atom.pool(amounts[block.where])
+        return pooled
+
+
+@dataclass(eq=False)
+class Domain(Atom):
+    """The closure of the domain of `inner`, as a set."""
+
+    inner: Atom
+    name, rule = "domain", "a prox with a vanishing step"
+    is_set, finite = True, False
+
+    def values(self, X: Array) -> Array:
+        return np.zeros(len(X))
+
+    def shrink(self, V: Array, t: Array) -> Array:
+        return V if self.inner.finite else self.inner.shrink(V, VANISHING * t)

@@ -1,0 +1,174 @@
+"""The second-order, exponential and power cones. Each kernel projects many cones in one call."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxform.arrays import Array, kernel
+from proxform.atoms.base import Set
+
+
+class SecondOrderCone(Set):
+    """(t, x) with ‖x‖ ≤ t"""
+
+    name, rule = "second-order cone", "closed form"
+
+    def project(self, V: Array) -> Array:
+        return _second_order(V)
+
+
+class RotatedCone(Set):
+    """(u, v, x) with ‖x‖² ≤ 2uv and u, v ≥ 0.
+
+    Scaling u by a, v by b and x by √(ab) maps the cone to itself, so u and v can have steps of their
+    own. That is what keeps the epigraph of a square well scaled in any unit.
+    """
+
+    name, rule = "rotated second-order cone", "closed form"
+    effort = 10.0
+
+    def project(self, V: Array) -> Array:
+        return _rotate(_second_order(_rotate(V)))
+
+    def prox(self, v: Array, step: Array) -> Array:
+        unit = np.sqrt(step)
+        return unit * super().prox(v / unit, step)
+
+    def pool(self, amounts: Array) -> Array:
+        A = amounts.reshape(-1, self.width)
+        x = A[:, 2:].mean(axis=1)
+        u, v = A[:, 0] + x, A[:, 1] + x
+        total = np.maximum(u + v, 1e-300)
+        pooled = np.repeat((u * (v / total))[:, None], self.width, axis=1)
+        pooled[:, 0], pooled[:, 1] = u * (u / total), v * (v / total)
+        return pooled.ravel()
+
+
+class ExponentialCone(Set):
+    """The closure of (x, y, z) with y·exp(x/y) ≤ z and y > 0."""
+
+    name, rule = "exponential cone", "Newton's method in one variable"
+    effort = 100.0
+
+    def project(self, V: Array) -> Array:
+        return _exponential(V)
+
+
+@dataclass(eq=False)
+class PowerCone(Set):
+    """(x, z) with ∏ xⱼ^alphaⱼ ≥ |z| and x ≥ 0."""
+
+    alpha: Array
+    name, rule = "power cone", "Newton's method in one variable"
+    effort = 200.0
+
+    def project(self, V: Array) -> Array:
+        return _power(V, self.alpha)
+
+
+def _rotate(V: Array) -> Array:
+    W = V.copy()
+    W[:, 0], W[:, 1] = (V[:, 0] + V[:, 1]) * 0.5**0.5, (V[:, 0] - V[:, 1]) * 0.5**0.5
+    return W
+
+
+@kernel
+def _second_order(V: Array) -> Array:
+    X = np.empty(V.shape)
+    for i in range(len(V)):
+        square = 0.0
+        for j in range(1, V.shape[1]):
+            square += V[i, j] * V[i, j]
+        t, length = V[i, 0], np.sqrt(square)
+        X[i, 0] = t if length <= t else max(t + length, 0.0) / 2
+        factor = 1.0 if length <= t else 0.0 if length <= -t else X[i, 0] / length
+        for j in range(1, V.shape[1]):
+            X[i, j] = factor * V[i, j]
+    return X
+
+
+@kernel
+def _exponential(V: Array) -> Array:
+    """Split (r, s, t) into a·(ρ, 1, e^ρ) in the cone and b·(1, 1 − ρ, −e^−ρ) in its polar.
+
+    The first two coordinates give a and b for each ρ. The third is an increasing equation in ρ on the
+    interval where both are positive.
+    """
+    X = np.zeros(V.shape)
+    for i in range(len(V)):
+        r, s, t = V[i, 0], V[i, 1], V[i, 2]
+        if s > 0 and t > 0 and r <= s * np.log(t / s):
+            X[i, 0], X[i, 1], X[i, 2] = r, s, t
+            continue
+        if r > 0 and t < 0 and s <= r * (1 + np.log(-t / r)):
+            continue
+        low = 1 - s / r if r > 0 else -np.inf
+        high = r / s if s > 0 else np.inf
+        if (r <= 0 and s <= 0) or low > 1e15 or high < -1e15:
+            X[i, 0], X[i, 1], X[i, 2] = min(r, 0.0), max(s, 0.0), max(t, 0.0)
+            continue
+        low, high = max(low, -2e15), min(high, 2e15)
+        margin = min(0.5, (high - low) / 2)
+        rho = min(max(0.0, low + margin), high - margin)
+        for _ in range(200):
+            q = rho * rho - rho + 1
+            a, b = (rho - 1) * r + s, r - rho * s
+            # Everything is divided by e^|ρ|, which would overflow.
+            unit = np.exp(-abs(rho))
+            up, down = (1.0, unit * unit) if rho > 0 else (unit * unit, 1.0)
+            excess = a * up - b * down - q * t * unit
+            slope = (a + r) * up + (b + s) * down - (2 * rho - 1) * t * unit - np.sign(rho) * excess
+            low, high = (low, rho) if excess > 0 else (rho, high)
+            guess = rho - excess / slope
+            if abs(guess - rho) <= 1e-15 * (1 + abs(rho)) or high - low <= 1e-15 * (1 + abs(rho)):
+                break
+            rho = guess if low < guess < high else np.sinh((np.arcsinh(low) + np.arcsinh(high)) / 2)
+            if not low < rho < high:
+                rho = (low + high) / 2
+        q = rho * rho - rho + 1
+        if rho > 0:
+            z = max(t + (r - rho * s) / q * np.exp(-rho), 0.0)
+            y = z * np.exp(-rho)
+        else:
+            y = max((rho - 1) * r + s, 0.0) / q
+            z = y * np.exp(rho)
+        X[i, 0], X[i, 1], X[i, 2] = rho * y, y, z
+    return X
+
+
+@kernel
+def _power(V: Array, alpha: Array) -> Array:
+    """The projection has |z| = r and xⱼ² − vⱼxⱼ = alphaⱼ·r·(|v_z| − r), with r = ∏ xⱼ^alphaⱼ.
+
+    The search is on u = log(r/(|v_z| − r)), which resolves both ends of the range of r.
+    """
+    X = np.zeros(V.shape)
+    n = V.shape[1] - 1
+    for i in range(len(V)):
+        z = abs(V[i, n])
+        inside = polar = 1.0
+        for j in range(n):
+            X[i, j] = max(V[i, j], 0.0)
+            inside *= X[i, j] ** alpha[i, j]
+            polar *= (max(-V[i, j], 0.0) / alpha[i, j]) ** alpha[i, j]
+        if inside >= z or polar >= z:
+            X[i, n] = V[i, n] if inside >= z else 0.0
+            continue
+        low, high, u, share = -100.0, 100.0, 0.0, 0.5
+        for _ in range(200):
+            share, rest = 1 / (1 + np.exp(-u)), 1 / (1 + np.exp(u))
+            excess, slope = np.log(share), rest
+            for j in range(n):
+                v, c = V[i, j] / z, alpha[i, j] * share * rest
+                root = np.sqrt(v * v + 4 * c)
+                x = (v + root) / 2 if v > 0 else 2 * c / (root - v)
+                X[i, j] = z * x
+                excess -= alpha[i, j] * np.log(x)
+                slope -= alpha[i, j] * c * (rest - share) / (root * x)
+            low, high = (low, u) if excess > 0 else (u, high)
+            if abs(excess) <= 1e-15 or high - low <= 1e-13:
+                break
+            guess = u - excess / slope
+            u = guess if low < guess < high else (low + high) / 2
+        X[i, n] = share * V[i, n]
+    return X

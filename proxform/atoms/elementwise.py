@@ -1,0 +1,164 @@
+"""Functions of one number, summed over the entries of a vector."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import entr, expit, wrightomega
+
+from proxform.arrays import Array, kernel
+from proxform.atoms.base import Atom
+
+
+class Square(Atom):
+    """½x²"""
+
+    name, rule = "square", "scaling"
+    smooth, curvature, degree = True, 1.0, 2
+
+    def values(self, X: Array) -> Array:
+        return X * X / 2
+
+    def derivatives(self, X: Array) -> Array:
+        return X
+
+    def shrink(self, V: Array, t: Array) -> Array:
+        return V.ravel() / (1 + t)
+
+
+@dataclass(eq=False)
+class TwoPiece(Atom):
+    """max(left·x, right·x) with left ≤ right: the absolute value, the hinge and the pinball loss."""
+
+    left: Array
+    right: Array
+    name, rule = "two-piece linear", "soft threshold"
+
+    @classmethod
+    def absolute(cls, weight: Array) -> "TwoPiece":
+        return cls(weight, np.full(weight.size, -1.0), np.ones(weight.size))
+
+    def values(self, X: Array) -> Array:
+        return np.maximum(self.left * X.ravel(), self.right * X.ravel())
+
+    def shrink(self, V: Array, t: Array) -> Array:
+        return _soft_threshold(V.ravel(), t, self.left, self.right)
+
+    def slopes(self, magnitude: Array) -> Array:
+        return self.weight * np.maximum(np.abs(self.left), np.abs(self.right))
+
+
+@dataclass(eq=False)
+class Huber(Atom):
+    """½x² up to |x| = corner, and linear beyond."""
+
+    corner: Array
+    name, rule = "Huber", "scaling, then a shift"
+    smooth, curvature = True, 1.0
+
+    def values(self, X: Array) -> Array:
+        slope = self.derivatives(X)
+        return slope * (X - slope / 2)
+
+    def derivatives(self, X: Array) -> Array:
+        return np.clip(X, -self.corner[:, None], self.corner[:, None])
+
+    def shrink(self, V: Array, t: Array) -> Array:
+        v = V.ravel()
+        return np.copysign(np.maximum(np.abs(v) / (1 + t), np.abs(v) - t * self.corner), v)
+
+    def slopes(self, magnitude: Array) -> Array:
+        return self.weight * np.minimum(magnitude, self.corner)
+
+
+class Logistic(Atom):
+    """log(1 + eˣ)"""
+
+    name, rule = "logistic", "Newton's method"
+    smooth, curvature, effort = True, 0.25, 40.0
+
+    def values(self, X: Array) -> Array:
+        return np.logaddexp(0, X)
+
+    def derivatives(self, X: Array) -> Array:
+        return expit(X)
+
+    def shrink(self, V: Array, t: Array) -> Array:
+        return _logistic_prox(V.ravel(), t)
+
+    def reach(self) -> Array:
+        return np.ones(self.size)
+
+
+class Exp(Atom):
+    """eˣ"""
+
+    name, rule = "exponential", "Wright's omega function"
+    smooth, effort = True, 60.0
+
+    def values(self, X: Array) -> Array:
+        return np.exp(X)
+
+    def derivatives(self, X: Array) -> Array:
+        return np.exp(X)
+
+    def shrink(self, V: Array, t: Array) -> Array:
+        v = V.ravel()
+        omega = wrightomega(v + np.log(t))
+        return np.where(omega < 1, v - omega, np.log(np.maximum(omega, 1) / t))
+
+
+class NegLog(Atom):
+    """−log x"""
+
+    name, rule = "negative logarithm", "root of a quadratic"
+    finite, degree = False, 0
+
+    def values(self, X: Array) -> Array:
+        return -np.log(np.maximum(X, 0))
+
+    def shrink(self, V: Array, t: Array) -> Array:
+        v = V.ravel()
+        larger = (np.abs(v) + np.sqrt(v * v + 4 * t)) / 2  # the two roots multiply to −t
+        return np.where(v > 0, larger, t / larger)
+
+
+class NegEntropy(Atom):
+    """x log x"""
+
+    name, rule = "negative entropy", "Wright's omega function"
+    finite, effort = False, 60.0
+
+    def values(self, X: Array) -> Array:
+        return -entr(X)
+
+    def shrink(self, V: Array, t: Array) -> Array:
+        return t * wrightomega(V.ravel() / t - 1 - np.log(t))
+
+
+@kernel
+def _soft_threshold(v: Array, t: Array, left: Array, right: Array) -> Array:
+    x = np.empty(v.size)
+    for i in range(v.size):
+        x[i] = v[i] - min(max(v[i], t[i] * left[i]), t[i] * right[i])
+    return x
+
+
+@kernel
+def _logistic_prox(v: Array, t: Array) -> Array:
+    """Solve x + t/(1 + e⁻ˣ) = v. By symmetry x ≤ 0, where Newton's method descends to the root."""
+    out = np.empty(v.size)
+    for i in range(v.size):
+        mirrored = v[i] > t[i] / 2
+        target = t[i] - v[i] if mirrored else v[i]
+        x = min(target, 0.0)
+        if t[i] > 8:  # skip the stretch on which each Newton step gains only one unit
+            x = min(x, np.log(2 * (abs(target) + np.log(t[i])) / t[i]))
+        for _ in range(100):
+            e = np.exp(x)
+            p = e / (1 + e)
+            change = (x + t[i] * p - target) / (1 + t[i] * p * (1 - p))
+            x -= change
+            if abs(change) < 1e-7:  # the error is now its square
+                break
+        out[i] = -x if mirrored else x
+    return out

@@ -1,0 +1,130 @@
+"""Functions of a whole group of entries: norms, maxima and their relatives."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp, rel_entr, softmax, wrightomega
+
+from proxform.arrays import Array, kernel
+from proxform.atoms.base import Atom
+from proxform.atoms.threshold import water_level
+
+
+def row_norms(X: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->i", X, X))
+
+
+class Norm2(Atom):
+    """‖x‖₂"""
+
+    name, rule = "2-norm", "group soft threshold"
+
+    def values(self, X: Array) -> Array:
+        return row_norms(X)
+
+    def shrink(self, V: Array, t: Array) -> Array:
+        return _group_threshold(V, t)
+
+
+class NormInf(Atom):
+    """max |xⱼ|"""
+
+    name, rule = "∞-norm", "clipping at a searched level"
+    effort = 20.0
+
+    def values(self, X: Array) -> Array:
+        return np.abs(X).max(axis=1)
+
+    def shrink(self, V: Array, t: Array) -> Array:
+        level = np.maximum(water_level(np.abs(V), t), 0)
+        return np.clip(V, -level, level)
+
+
+@dataclass(eq=False)
+class SumLargest(Atom):
+    """The sum of the k largest entries; k may be fractional, and k = 1 is the maximum."""
+
+    k: float
+    name, rule = "sum of the largest", "clipping at a searched level"
+    effort = 20.0
+
+    def values(self, X: Array) -> Array:
+        return -np.sort(-X, axis=1) @ np.clip(self.k - np.arange(self.width), 0, 1)
+
+    def shrink(self, V: Array, t: Array) -> Array:
+        level = water_level(V, min(self.k, self.width) * t, t[:, None])
+        return np.maximum(np.minimum(V, level), V - t[:, None])
+
+
+class LogSumExp(Atom):
+    """log Σ exp(xⱼ)"""
+
+    name, rule = "log-sum-exp", "Newton's method on the normaliser"
+    smooth, curvature, effort = True, 0.5, 300.0
+
+    def values(self, X: Array) -> Array:
+        return logsumexp(X, axis=1)
+
+    def derivatives(self, X: Array) -> Array:
+        return softmax(X, axis=1)
+
+    def shrink(self, V: Array, t: Array) -> Array:
+        # x = v − ω(v − c), where c makes the ω sum to t. That sum is convex and falls in c, so
+        # Newton's method climbs to the root from the c at which the largest ω alone is t.
+        centred = V - V.max(axis=1, keepdims=True)
+        c = -t - np.log(t)
+        for _ in range(100):
+            omega = wrightomega(centred - c[:, None])
+            excess = omega.sum(axis=1) - t
+            if (excess <= 1e-13 * t).all():
+                break
+            c = c + excess / (omega / (1 + omega)).sum(axis=1)
+        return V - omega
+
+
+class RelativeEntropy(Atom):
+    """x log(x/y) of pairs (x, y)."""
+
+    name, rule = "relative entropy", "Newton's method on log(x/y)"
+    finite, effort = False, 200.0
+
+    def values(self, X: Array) -> Array:
+        return rel_entr(X[:, 0], X[:, 1])
+
+    def shrink(self, V: Array, t: Array) -> Array:
+        return _relative_entropy_prox(V, t)
+
+
+@kernel
+def _group_threshold(V: Array, t: Array) -> Array:
+    X = np.empty(V.shape)
+    for i in range(len(V)):
+        square = 0.0
+        for j in range(V.shape[1]):
+            square += V[i, j] * V[i, j]
+        factor = 1 - t[i] / np.sqrt(square) if square > t[i] * t[i] else 0.0
+        for j in range(V.shape[1]):
+            X[i, j] = factor * V[i, j]
+    return X
+
+
+@kernel
+def _relative_entropy_prox(V: Array, t: Array) -> Array:
+    """With r = log(x/y) and all in units of t: x = a − 1 − r, y = b + eʳ, and x = y·eʳ fixes r."""
+    X = np.zeros(V.shape)
+    for i in range(len(V)):
+        a, b = V[i, 0] / t[i], V[i, 1] / t[i]
+        if b < 0 and a - 1 <= np.log(-b):
+            continue
+        # From here down to the root, y·eʳ − x is convex and increasing.
+        r = min(a - 1, np.log(1 + abs(b) + np.sqrt(abs(a))))
+        for _ in range(1000):
+            e = np.exp(r)
+            change = (e * (b + e) + r + 1 - a) / (e * (b + 2 * e) + 1)
+            r -= change
+            if not change > 1e-15 * (1 + abs(r)):
+                break
+        e = np.exp(r)
+        y = b + e if b >= 0 else max(a - 1 - r, 0.0) / e
+        X[i, 0], X[i, 1] = t[i] * y * e, t[i] * y
+    return X

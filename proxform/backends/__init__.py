@@ -1,0 +1,1 @@
+"""Algorithms on a ProxForm, and the one driver that runs them."""

@@ -1,0 +1,223 @@
+"""The two ways to take a primal step, each with the dual step that goes with it.
+
+    x⁺ = primal step from x along Kᵀy
+    v = y/R + K·x̄,   z = prox of h with step 1/R at v,   y⁺ = R·(v − z)
+
+PDHG and PDA are both written in these two steps.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from proxform.arrays import Array, dot, norm
+from proxform.atoms.elementwise import Square
+from proxform.atoms.sets import Box
+from proxform.backends.systems import Plan
+from proxform.backends.vectors import add_product, descend, weighted_difference
+from proxform.backends.workspace import Workspace
+from proxform.form import Point
+from proxform.operators import spectral_norm
+import os
+T = lambda k, d: float(os.environ.get(k, d))
+
+WEIGHT_POWER = T("WP", 0.6)  # how far ω moves towards its new estimate at a restart
+WEIGHT_JUMP = 100.0  # at most, at one restart
+WEIGHT_RANGE = 1e10  # around its first guess; further out, rounding spoils the multipliers
+ROW_JUMP = T("RJ", 10.0)  # at most, for one row's weight at one restart
+ROW_RANGE = T("RR", 1e4)  # around ω; equations sit at the top
+ROW_FLOOR = T("RF", 1e-3)  # of the typical movement, so that a row at rest keeps its weight
+PROXIMAL = T("PX", 1e-6)  # times ω: the weight on entries that g leaves free, which keeps the system definite
+
+
+class Metric(ABC):
+    """Steps in the user's units, set by the equilibration and by the primal weight ω."""
+
+    name: str
+    reflection = 1.0  # how much of the full reflection the step tolerates
+    R: Array
+
+    def __init__(self, work: Workspace) -> None:
+        self.work, self.form, self.scaling = work, work.form, work.scaling
+        self.omega = work.kept.get(f"{self.name} weight", self.scaling.weight)
+        self.notes: dict[str, float] = {}
+
+    @abstractmethod
+    def enter(self, point: Point) -> tuple[Array, Array]:
+        """The metric's own x and y at a point."""
+
+    @abstractmethod
+    def primal(self, x: Array, y: Array) -> Array: ...
+
+    @abstractmethod
+    def dual(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """y⁺ and z."""
+
+    @abstractmethod
+    def point(self, x: Array, y: Array, z: Array) -> Point:
+        """The point that the latest steps have reached."""
+
+    @abstractmethod
+    def rows(self, x: Array) -> Array:
+        """The map that y multiplies."""
+
+    @abstractmethod
+    def distance(self, dx: Array, dy: Array) -> float:
+        """The norm in which a PDHG step is firmly nonexpansive."""
+
+    @abstractmethod
+    def adapt(self, dx: Array, dy: Array, dz: Array) -> None:
+        """Rebalance the steps, given the movement since the last time."""
+
+    @abstractmethod
+    def set_weight(self, omega: float) -> None: ...
+
+    def _moved_weight(self, primal: float, dual: float) -> float:
+        """ω moved towards the ratio of the dual to the primal movement."""
+        first = self.scaling.weight
+        ratio = dual / primal / self.omega if primal > 0 else WEIGHT_JUMP if dual > 0 else 1.0
+        factor = min(max(ratio**WEIGHT_POWER, 1 / WEIGHT_JUMP), WEIGHT_JUMP) if ratio == ratio else 1.0
+        return min(max(self.omega * factor, first / WEIGHT_RANGE), first * WEIGHT_RANGE)
+
+    def _note(self, omega: float) -> None:
+        self.omega = self.work.kept[f"{self.name} weight"] = omega
+        self.notes = {"weight": omega, "factored": float(self.name == "factored")}
+
+
+class DiagonalMetric(Metric):
+    """x⁺ = prox of g at x − τ·(∇f + Kᵀy), with τ = E²/(ω‖DKE‖) and R = ω·D²/‖DKE‖. Needs no factor."""
+
+    name = "diagonal"
+
+    def __init__(self, work: Workspace) -> None:
+        super().__init__(work)
+        K, P, D, E = self.form.K, self.form.f.P, self.scaling.D, self.scaling.E
+        D2 = D * D
+
+        def gram(x: Array) -> Array:
+            return E * K.adjoint(D2 * K.apply(E * x))
+
+        self.norm = work.keep("norm", lambda: spectral_norm(gram, E.size) ** 0.5 if D.size else 0.0) or 1.0
+        self.curvature = 0.0 if P is None else spectral_norm(lambda x: E * P.apply(E * x), E.size)
+        # An explicit gradient step of length 1/L leaves half of the reflection.
+        self.reflection = 1.0 if P is None else 0.5
+        self.set_weight(self.omega if D.size else self.scaling.weight / WEIGHT_RANGE**0.5)
+
+    def set_weight(self, omega: float) -> None:
+        self._note(omega)
+        self.tau = self.scaling.E**2 / (omega * self.norm + self.curvature)
+        self.step = self.tau / (1 + self.tau * self.form.f.q)  # the diagonal quadratic joins g's prox
+        self.R = omega / self.norm * self.scaling.D**2
+        self.dual_step = 1 / self.R
+
+    def enter(self, point: Point) -> tuple[Array, Array]:
+        return point.x, point.y
+
+    def primal(self, x: Array, y: Array) -> Array:
+        f, force = self.form.f, self.form.K.adjoint(y)
+        self.source = descend(x, self.step, f.q, f.c, force if f.P is None else force + f.P.apply(x))
+        return self.form.g.prox(self.source, self.step)
+
+    def dual(self, x: Array, y: Array) -> tuple[Array, Array]:
+        v = add_product(self.form.K.apply(x), self.dual_step, y)
+        z = self.form.h.prox(v, self.dual_step)
+        return weighted_difference(self.R, v, z), z
+
+    def point(self, x: Array, y: Array, z: Array) -> Point:
+        source, step = self.source, self.step
+        return Point(x, y, z, lambda: (source - x) / step, self.notes)
+
+    def rows(self, x: Array) -> Array:
+        return self.form.K.apply(x)
+
+    def distance(self, dx: Array, dy: Array) -> float:
+        square = dot(dx, dx / self.tau) + dot(dy, dy * self.dual_step) - 2 * dot(dy, self.rows(dx))
+        return max(square, 0.0) ** 0.5
+
+    def adapt(self, dx: Array, dy: Array, dz: Array) -> None:
+        self.set_weight(self._moved_weight(norm(dx / self.scaling.E), norm(dy / self.scaling.D)))
+
+
+class FactoredMetric(Metric):
+    """x⁺ = x − (P + KᵀRK)⁻¹(∇f + Kᵀy), where g has joined h as identity rows below K.
+
+    Any positive R is allowed, so each row gets the weight at which its z and its y move equally.
+    """
+
+    name = "factored"
+
+    def __init__(self, work: Workspace, plan: Plan) -> None:
+        super().__init__(work)
+        form, (m, n) = self.form, self.form.K.shape
+        self.m, self.system = m, work.keep("system", lambda: plan.make(form.K, form.f.P))
+        self.units = np.concatenate((self.scaling.D, 1 / self.scaling.E)) ** 2
+        # Some rows need no guess: equations, entries that g leaves free, and squares.
+        self.fixed, self.squares = np.zeros(m + n), np.zeros(m + n)
+        self.fixed[m:] = PROXIMAL
+        for blocks, rows in ((form.h, slice(0, m)), (form.g, slice(m, None))):
+            fixed = self.fixed[rows]
+            for block in blocks:
+                atom = block.atom
+                if isinstance(atom, Box):
+                    free = np.isinf(atom.lower) & np.isinf(atom.upper)
+                    fixed[block.where] = np.where(free, fixed[block.where], ROW_RANGE * (atom.lower == atom.upper))
+                else:
+                    fixed[block.where] = 0
+                if isinstance(atom, Square):
+                    self.squares[block.where] = atom.weight
+        self.folded = self.fixed[m:] != PROXIMAL
+        self.adaptive = (self.fixed == 0) & (self.squares == 0)
+        self.weights = np.where(self.fixed > 0, self.fixed, self._pool(work.kept.get("row weights", np.ones(m + n))))
+        self.set_weight(self.omega)
+
+    def set_weight(self, omega: float) -> None:
+        self._note(omega)
+        self.R = np.where(self.squares > 0, self.squares, omega * self.units * self.weights)
+        self.dual_step = 1 / self.R
+        self.system.factor(self.form.f.q + self.R[self.m :], self.R[: self.m])
+
+    def enter(self, point: Point) -> tuple[Array, Array]:
+        form, x, y = self.form, point.x, point.y.copy()
+        # With R equal to its weight and y equal to its gradient, a square is minimised exactly.
+        for block in form.h:
+            if isinstance(block.atom, Square):
+                y[block.where] = block.atom.gradient(block.argument(form.K.apply(x)))
+        return x, np.concatenate((y, np.zeros(x.size) if point.s is None else point.s()))
+
+    def primal(self, x: Array, y: Array) -> Array:
+        return x - self.system.solve(self.form.f.gradient(x) + self.form.K.adjoint(y[: self.m]) + y[self.m :])
+
+    def dual(self, x: Array, y: Array) -> tuple[Array, Array]:
+        m, step = self.m, self.dual_step
+        v = add_product(self.rows(x), step, y)
+        z = np.concatenate((self.form.h.prox(v[:m], step[:m]), self.form.g.prox(v[m:], step[m:])))
+        return weighted_difference(self.R, v, z), z
+
+    def point(self, x: Array, y: Array, z: Array) -> Point:
+        m = self.m
+        return Point(np.where(self.folded, z[m:], x), y[:m], z[:m], lambda: y[m:], self.notes)
+
+    def rows(self, x: Array) -> Array:
+        return np.concatenate((self.form.K.apply(x), x))
+
+    def distance(self, dx: Array, dy: Array) -> float:
+        w = self.rows(dx) - dy * self.dual_step
+        return dot(w, self.R * w) ** 0.5
+
+    def adapt(self, dx: Array, dy: Array, dz: Array) -> None:
+        a, b = dz * dz * self.R * self.adaptive, dy * dy * self.dual_step * self.adaptive
+        total_a, total_b = a.sum(), b.sum()
+        omega = self._moved_weight(total_a**0.5, self.omega * total_b**0.5)
+        if 0 < total_a + total_b < np.inf:
+            floor = ROW_FLOOR**2 * (total_a + total_b) / 2 / self.adaptive.sum()
+            if T("SEP",1) and total_a>0 and total_b>0:
+                ratio = self._pool(b / total_b + floor/(total_a+total_b)*2) / self._pool(a / total_a + floor/(total_a+total_b)*2)
+            else:
+                ratio = self._pool(b + floor) / self._pool(a + floor)
+            change = np.clip(ratio ** T("RP", 0.25), 1 / ROW_JUMP, ROW_JUMP)
+            weights = self._pool(np.clip(self.weights * change, 1 / ROW_RANGE, ROW_RANGE))
+            self.weights = self.work.kept["row weights"] = np.where(self.adaptive, weights, self.weights)
+        self.set_weight(omega)
+
+    def _pool(self, amounts: Array) -> Array:
+        return np.concatenate((self.form.h.pool(amounts[: self.m]), self.form.g.pool(amounts[self.m :])))

@@ -1,0 +1,120 @@
+"""The units of a problem: equilibration, and the typical sizes of its primal and dual quantities.
+
+Nothing is ever rescaled. Scaling K to D·K·E is the same as taking steps D² on the rows and E² on the
+columns, so the algorithms work in the user's units with those steps.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxform.arrays import Array, norm
+from proxform.atoms.base import Atom
+from proxform.atoms.blocks import Blocks
+from proxform.form import ProxForm
+
+PASSES = 8  # of normalising the rows and the columns in turn
+SETTLED = 1.3  # a pass that changes no scale by more than this factor is the last
+
+
+@dataclass(frozen=True)
+class Scaling:
+    D: Array
+    E: Array
+    primal: float  # a typical entry of x/E and of D·Kx, judging by the data
+    dual: float  # a typical entry of y/D and of E·∇f
+    weight: float  # the first guess at ‖y/D‖/‖x/E‖
+
+
+def pool_columns(form: ProxForm, amounts: Array) -> Array:
+    """A diagonal quadratic changes the steps that g sees, and only equal steps survive that."""
+    pooled = form.g.pool(amounts)
+    for block in form.g:
+        if block.atom.width > 1 and form.f.q[block.where].any():
+            pooled[block.where] = Atom.pool(block.atom, pooled[block.where])
+    return pooled
+
+
+def equilibrate(form: ProxForm) -> tuple[Array, Array]:
+    """D and E that give the rows of D·K·E equal norms, and its columns too. E is 0 on unused columns."""
+    m, n = form.K.shape
+    rows, columns = np.ones(m), np.ones(n)
+    if m == 0:
+        return rows, 0 * columns
+    squares, target = form.K.squares(), (m / max(n, 1)) ** 0.5
+
+    def correction(norms: Array, pool: Blocks | None) -> Array:
+        pooled = pool.pool(norms) if pool is not None else pool_columns(form, norms)
+        if pooled.all():
+            return 1 / pooled
+        pooled = np.where(pooled > 0, pooled, 1.0)
+        return 1 / (pool.pool(pooled) if pool is not None else pool_columns(form, pooled))
+
+    for _ in range(PASSES):
+        rows = rows * correction(rows * squares.apply(columns) * target, form.h)
+        norms = columns * squares.adjoint(rows) / target
+        change = correction(norms, None)
+        columns = columns * change
+        if change.max(initial=1) < SETTLED and change.min(initial=1) > 1 / SETTLED:
+            break
+    return np.sqrt(rows), np.sqrt(columns) * (pool_columns(form, norms) > 0)
+
+
+def measure(form: ProxForm, D: Array, E: Array) -> Scaling:
+    """Read the typical sizes off the data, and give unused columns units that suit them."""
+    f, n = form.f, form.size
+    curvature = f.q if f.P is None else f.q + np.sqrt(f.P.squares().apply(np.ones(n)))
+    forced_x, loose_x = _magnitudes(form.g)
+    forced_z, loose_z = _magnitudes(form.h)
+    loose_x = np.where(loose_x > 0, loose_x, np.abs(f.c) / np.where(curvature > 0, curvature, np.inf))
+    used = E > 0
+    per_x = used / np.where(used, E, 1.0)
+    # Bounds that the origin satisfies may be far too wide, so they count only if nothing else does.
+    sizes = _positive(D * forced_z, per_x * forced_x)
+    primal = _median(sizes)
+    if not sizes.size:
+        sizes = _positive(D * loose_z, per_x * loose_x)
+        primal = float(sizes.min()) if sizes.size else 1.0
+    if not used.all():
+        own = np.where(forced_x > 0, forced_x, np.minimum(loose_x, _median(_positive(loose_x[~used]))))
+        own = np.where(own > 0, own, _median(_positive(own[~used]), primal * _median(E[used])))
+        own = np.maximum(own, _median(own[~used]) / 10)
+        E = np.sqrt(pool_columns(form, np.where(used, E, own / primal) ** 2))
+    slopes = _positive(
+        E * (np.abs(f.c) + curvature * E * primal + _slopes(form.g, E * primal)), _slopes(form.h, primal / D) / D
+    )
+    dual = _median(slopes, primal)
+    balanced = sizes.size and slopes.size and sizes.max() < 1e6 * primal
+    return Scaling(D, E, primal, dual, norm(slopes) / norm(sizes) if balanced else dual / primal)
+
+
+def _positive(*parts: Array) -> Array:
+    values = np.concatenate(parts)
+    return values[values > 0]
+
+
+def _median(values: Array, default: float = 1.0) -> float:
+    return float(np.partition(values, values.size // 2)[values.size // 2]) if values.size else default
+
+
+def _magnitudes(blocks: Blocks) -> tuple[Array, Array]:
+    """For each entry, how far the data push it from zero, and how far they let it go."""
+    forced, loose = np.zeros(blocks.size), np.zeros(blocks.size)
+    for block in blocks:
+        atom, scale = block.atom, 1.0 if block.scale is None else np.abs(block.scale)
+        if block.shift is not None:
+            forced[block.where] = np.abs(block.shift) / scale
+        elif atom.is_set and (atom.width == 1 or atom.any_steps):
+            forced[block.where] = np.abs(atom.prox(np.zeros(atom.size), np.ones(atom.size))) / scale
+        loose[block.where] = np.maximum(loose[block.where], atom.reach() / scale)
+    return forced, loose
+
+
+def _slopes(blocks: Blocks, typical: Array) -> Array:
+    """For each entry, the slope of its function at an argument of the typical size."""
+    slopes = np.zeros(blocks.size)
+    for block in blocks:
+        if not block.atom.is_set:
+            scale = 1.0 if block.scale is None else np.abs(block.scale)
+            slopes[block.where] = scale * block.atom.slopes(scale * typical[block.where])
+    return slopes

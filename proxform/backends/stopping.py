@@ -1,0 +1,99 @@
+"""The one test of optimality, in the user's units, at the point that is returned.
+
+With y ∈ ∂h(z) and s ∈ ∂g(x), both exact because a prox gave them, x is optimal when
+
+    Kx − z = 0    and    ∇f(x) + s + Kᵀy = 0,
+
+and the duality gap is xᵀ(∇f + s + Kᵀy) − yᵀ(Kx − z). Each residual is measured entry by entry against
+the sizes of its own terms, plus a floor: the smaller of 1 and the problem's scale.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from proxform.arrays import Array, dot, largest, norm, rms
+from proxform.backends.scaling import Scaling
+from proxform.form import Point, ProxForm
+
+ROUNDING = 1e-4  # times eps, the share of the largest quantities that rounding may leave in a residual
+DUAL_SHARE = 1e-2  # gradients have no natural unit of 1, so their floor also grows with their scale
+
+
+class Verdict(NamedTuple):
+    """A point with all its parts, and its relative errors."""
+
+    x: Array
+    y: Array
+    z: Array
+    s: Array
+    objective: float
+    primal: float
+    dual: float
+    gap: float
+
+    @property
+    def error(self) -> float:
+        total = self.primal + self.dual + self.gap
+        return max(self.primal, self.dual, self.gap) if total == total else np.inf
+
+
+def judge(form: ProxForm, scaling: Scaling, point: Point, eps: float) -> Verdict:
+    D, E = scaling.D, scaling.E
+    x, y, z, s, Kx, Kty = _complete(form, scaling, point)
+    gradient = form.f.gradient(x)
+    r_primal, r_dual = Kx - z, gradient + s + Kty
+    scaled_x = x / E
+    primal_scale = max(scaling.primal, rms(scaled_x))
+
+    primal, rounding = 0.0, ROUNDING * max(scaling.primal, largest(scaled_x))
+    for block in form.h:
+        rows, atom = block.where, block.atom
+        size = np.abs(z[rows]) if block.shift is None else np.abs(z[rows]) + np.abs(block.shift)
+        if atom.is_set:
+            size = size if atom.width == 1 else np.sqrt(atom.pool(size * size))
+            allowed = size + np.minimum(1, primal_scale / D[rows]) + rounding / D[rows]
+            primal = max(largest(r_primal[rows] / allowed), primal)
+        else:  # not a constraint: what counts is the objective, below
+            allowed = norm(D[rows] * size) + primal_scale * atom.size**0.5
+            primal = max(norm(D[rows] * r_primal[rows]) / allowed, primal)
+
+    rounding = DUAL_SHARE * scaling.dual + ROUNDING * largest(y / D)
+    allowed = np.abs(gradient) + np.abs(s) + np.minimum(1, scaling.dual / E) + rounding / E
+    dual = largest(r_dual / allowed)
+
+    h_at_z = form.h.value(z)
+    objective = dot(x, gradient + form.f.c) / 2 + form.f.constant + form.g.value(x) + h_at_z
+    product = scaling.primal * scaling.dual
+    allowed = min(abs(objective), 1e300) + min(1.0, product) + ROUNDING * product
+    along_x, along_y = dot(x, r_dual), dot(y, r_primal)
+    gap = max(abs(along_x - along_y), abs(along_x), abs(along_y)) / allowed
+    if max(primal, dual, gap) <= eps:
+        # The user sees h at Kx, not at z. Only rounding across a domain's edge makes that infinite.
+        seen = form.h.value(Kx) - h_at_z
+        gap = max(gap, abs(seen) / allowed if np.isfinite(seen) else 0.0)
+        if form.audit is not None:
+            primal = max(primal, form.audit(x, objective))
+    return Verdict(x, y, z, s, objective, primal, dual, gap)
+
+
+def _complete(form: ProxForm, scaling: Scaling, point: Point) -> tuple[Array, ...]:
+    """x, y, z, s, Kx and Kᵀy. What the method did not give comes from one prox at a natural step."""
+    x, y, z = point.x, point.y, point.z
+    if z is None:
+        R = scaling.weight * scaling.D**2
+        v = form.K.apply(x) + y / R
+        z = form.h.prox(v, 1 / R)
+        y = R * (v - z)
+    Kty = form.K.adjoint(y)
+    if point.s is not None:
+        s = point.s()
+    elif not form.g:
+        s = np.zeros(x.size)
+    else:
+        step = scaling.E**2 / scaling.weight
+        step = step / (1 + step * form.f.q)
+        v = x - step * (form.f.gradient(x) + Kty)
+        x = form.g.prox(v, step)
+        s = (v - x) / step
+    return x, y, z, s, form.K.apply(x), Kty

@@ -1,0 +1,50 @@
+"""Vector updates in one pass over memory."""
+
+import numpy as np
+
+from proxform.arrays import Array, kernel
+
+
+@kernel
+def combine(a: float, x: Array, b: float, y: Array, c: float, z: Array) -> Array:
+    """a·x + b·y + c·z"""
+    out = np.empty(x.size)
+    for i in range(x.size):
+        out[i] = a * x[i] + b * y[i] + c * z[i]
+    return out
+
+
+@kernel
+def extrapolate(new: Array, old: Array, theta: float) -> Array:
+    """new + theta·(new − old)"""
+    out = np.empty(new.size)
+    for i in range(new.size):
+        out[i] = new[i] + theta * (new[i] - old[i])
+    return out
+
+
+@kernel
+def add_product(x: Array, w: Array, y: Array) -> Array:
+    """x + w∘y"""
+    out = np.empty(x.size)
+    for i in range(x.size):
+        out[i] = x[i] + w[i] * y[i]
+    return out
+
+
+@kernel
+def weighted_difference(w: Array, x: Array, y: Array) -> Array:
+    """w∘(x − y)"""
+    out = np.empty(x.size)
+    for i in range(x.size):
+        out[i] = w[i] * (x[i] - y[i])
+    return out
+
+
+@kernel
+def descend(x: Array, step: Array, q: Array, c: Array, force: Array) -> Array:
+    """x − step∘(q∘x + c + force)"""
+    out = np.empty(x.size)
+    for i in range(x.size):
+        out[i] = x[i] - step[i] * (q[i] * x[i] + c[i] + force[i])
+    return out

@@ -1,0 +1,57 @@
+"""What a run may use besides its form, and what of it the next solve of the same model can keep."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from proxform.arrays import Array
+from proxform.backends.scaling import Scaling, equilibrate, measure
+from proxform.form import Point, ProxForm
+
+
+@dataclass
+class Memory:
+    """Kept between solves. All of it only guides the steps, so none of it can make an answer wrong."""
+
+    layout: Any = None
+    fingerprint: Array | None = None
+    point: Point | None = None
+    kept: dict[str, Any] = field(default_factory=dict)  # holds as long as the matrices are unchanged
+
+    def __getstate__(self) -> dict[str, Any]:
+        point = self.point and Point(self.point.x, self.point.y)
+        return {"layout": self.layout, "fingerprint": None, "point": point, "kept": {}}
+
+
+class Workspace:
+    def __init__(self, form: ProxForm, eps: float, memory: Memory | None = None) -> None:
+        self.form, self.eps, self.memory = form, eps, memory or Memory()
+        self.errors: list[tuple[int, float]] = []  # the step and the error at each check, by the driver
+        layout = form.size, [(b.atom.name, b.atom.size, b.atom.width) for b in form.h]
+        probe = np.sin(np.arange(1.0, form.size + 1))
+        images = [form.K.apply(probe), form.g.pool(probe * probe), form.f.q > 0]
+        fingerprint = np.concatenate(images if form.f.P is None else [*images, form.f.P.apply(probe)])
+        if layout != self.memory.layout:
+            self.memory.point = None
+        if self.memory.point is None or not np.array_equal(fingerprint, np.asarray(self.memory.fingerprint)):
+            self.memory.kept = {}
+        self.memory.layout, self.memory.fingerprint, self.kept = layout, fingerprint, self.memory.kept
+
+    def keep(self, name: str, make: Any) -> Any:
+        if name not in self.kept:
+            self.kept[name] = make()
+        return self.kept[name]
+
+    @cached_property
+    def scaling(self) -> Scaling:
+        return measure(self.form, *self.keep("equilibration", lambda: equilibrate(self.form)))
+
+    def steps_to_go(self) -> float:
+        """How many more steps the trend of the errors over the last half of the run promises."""
+        if len(self.errors) < 4:
+            return 0.0
+        (now, _), best = self.errors[-1], min(error for _, error in self.errors)
+        before = min(error for step, error in self.errors if step <= max(now / 2, self.errors[0][0]))
+        return now / 2 * np.log(best / self.eps) / np.log(before / best) if 0 < best < before else np.inf

@@ -1,0 +1,100 @@
+"""The problem that every backend solves: minimise f(x) + g(x) + Σᵢ hᵢ(Dᵢx + bᵢ)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from proxform.arrays import Array, dot
+from proxform.atoms.base import Atom
+from proxform.atoms.blocks import Block, Blocks, Domain
+from proxform.operators import Operator, stack
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """½xᵀ(P + diag(q))x + cᵀx + constant"""
+
+    c: Array
+    q: Array
+    P: Operator | None = None
+    constant: float = 0.0
+    convex: bool = True
+
+    def gradient(self, x: Array) -> Array:
+        separable = self.c + self.q * x
+        return separable if self.P is None else separable + self.P.apply(x)
+
+    def value(self, x: Array) -> float:
+        return dot(x, self.gradient(x) + self.c) / 2 + self.constant
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """atom(D·x + b). The name says where it stands in the user's model."""
+
+    atom: Atom
+    D: Operator
+    b: Array | None = None
+    name: str = "a term"
+
+
+@dataclass(frozen=True, eq=False)
+class ProxForm:
+    """f is quadratic and g has a prox. K stacks the terms' maps, and h(Kx) is the sum of the terms.
+
+    A method that takes gradient steps moves the smooth terms into f: see `backends.smooth`.
+    """
+
+    f: Quadratic
+    g: Blocks
+    terms: list[Term]
+    # The relative error of the user's own model at (x, objective), where the form only implies it.
+    audit: Callable[[Array, float], float] | None = field(default=None, repr=False)
+
+    @property
+    def size(self) -> int:
+        return self.g.size
+
+    @cached_property
+    def K(self) -> Operator:
+        return stack([term.D for term in self.terms], self.size)
+
+    @cached_property
+    def h(self) -> Blocks:
+        blocks, top = [], 0
+        for term in self.terms:
+            blocks.append(Block(term.atom, slice(top, top + term.atom.size), term.b))
+            top += term.atom.size
+        return Blocks(blocks, top)
+
+    @property
+    def convex(self) -> bool:
+        return self.f.convex and all(block.atom.convex for block in (*self.g, *self.h))
+
+    def feasibility(self) -> "ProxForm":
+        """The same constraints and domains, with no objective."""
+
+        def domain(atom: Atom) -> Atom:
+            return atom if atom.is_set else Domain(atom.weight, atom, width=atom.width)
+
+        zero = np.zeros(self.size)
+        g = Blocks([replace(b, atom=domain(b.atom)) for b in self.g if not b.atom.finite], self.size)
+        terms = [replace(term, atom=domain(term.atom)) for term in self.terms if not term.atom.finite]
+        return ProxForm(Quadratic(zero, zero), g, terms)
+
+
+class Point(NamedTuple):
+    """An iterate: x, and multipliers y for the rows of K.
+
+    A method that knows more passes it on: z with y ∈ ∂h(z), and a function that gives s ∈ ∂g(x).
+    Otherwise the stopping test finds them by one prox each. `notes` are step parameters, for the history.
+    """
+
+    x: Array
+    y: Array
+    z: Array | None = None
+    s: Callable[[], Array] | None = None
+    notes: dict[str, float] | None = None

@@ -1,0 +1,1 @@
+"""What users touch: the solver names, sets, reports, explanations and comparisons."""

@@ -1,0 +1,89 @@
+"""The options of `problem.solve`, checked before any work is done."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from proxform.backends.registry import SOLVERS, Method
+
+
+def _is_flag(value: Any) -> bool:
+    return isinstance(value, bool | np.bool_)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not _is_flag(value) and not np.isnan(float(value))
+
+
+def _is_whole(value: Any) -> bool:
+    return _is_number(value) and (isinstance(value, Integral) or float(value).is_integer())
+
+
+Check = tuple[Callable[[Any], bool], str]
+FLAG: Check = _is_flag, "True or False"
+COUNT: Check = lambda v: _is_whole(v) and v >= 1, "a positive integer"
+POSITIVE: Check = lambda v: _is_number(v) and 0 < v < np.inf, "a positive number"
+
+COMMON: dict[str, Check] = {
+    "eps": (lambda v: _is_number(v) and 0 < v < 1, "a number between 0 and 1"),
+    "max_iters": COUNT,
+    "max_iter": COUNT,
+    "time_limit": (lambda v: _is_number(v) and v > 0, "a positive number of seconds"),
+    "callback": (callable, "a function of one argument"),
+    "history": (lambda v: _is_flag(v) or (isinstance(v, str) and v == "iterates"), 'True, False or "iterates"'),
+    "progress": FLAG,
+    "variant": (lambda v: isinstance(v, str), "a name"),
+}
+SPECIAL: dict[str, Check] = {}
+FOR_CVXPY = {"use_quad_obj", "solver_verbose"}
+
+
+@dataclass(frozen=True)
+class Options:
+    solver: str
+    variant: str
+    eps: float = 1e-6
+    max_iters: int | None = None
+    time_limit: float = np.inf
+    callback: Callable[[Any], Any] | None = None
+    history: bool | str = True
+    progress: bool | None = None
+    settings: dict[str, Any] = field(default_factory=dict)  # the variant's own
+
+    @property
+    def method(self) -> Method:
+        return SOLVERS[self.solver][self.variant]
+
+
+def parse(solver: str, given: dict[str, Any]) -> Options:
+    """None stands for an option's default."""
+    variants = SOLVERS[solver]
+    known = [*COMMON, *dict.fromkeys(name for method in variants.values() for name in method.options)]
+    for name, value in given.items():
+        if name not in known and name not in FOR_CVXPY:
+            raise TypeError(f"{solver} has no option {name!r}. {_nearest(name, known)}")
+        if name in known and value is not None:
+            accepts, wanted = (COMMON | SPECIAL)[name]
+            if not accepts(value):
+                raise ValueError(f"The option {name} must be {wanted}, not {value!r}.")
+    chosen = {name: value for name, value in given.items() if name in known and value is not None}
+    if "max_iter" in chosen and chosen.setdefault("max_iters", chosen["max_iter"]) != chosen.pop("max_iter"):
+        raise ValueError("The options max_iter and max_iters are the same one, and were given different values.")
+    settings = {name: chosen.pop(name) for name in list(chosen) if name not in COMMON}
+    variant = chosen.pop("variant", next(iter(variants))).lower()
+    if variant not in variants:
+        raise ValueError(f"{solver} has no variant {variant!r}. {_nearest(variant, list(variants))}")
+    for name in settings:
+        if name not in variants[variant].options:
+            takers = " or ".join(repr(v) for v, method in variants.items() if name in method.options)
+            raise TypeError(f"The option {name} of {solver} needs variant={takers}, not {variant!r}.")
+    return Options(solver, variant, settings=settings, **chosen)
+
+
+def _nearest(name: str, known: list[str]) -> str:
+    nearest = get_close_matches(name, known, n=1, cutoff=0)[0]
+    return f"Did you mean {nearest!r}? The choices are: {', '.join(known)}."

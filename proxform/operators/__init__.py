@@ -1,0 +1,21 @@
+"""Linear maps that keep their structure: apply, adjoint, norms."""
+
+from proxform.operators.base import Operator, spectral_norm
+from proxform.operators.composite import Adjoint, Grid, Product, stack
+from proxform.operators.matrices import Dense, Diagonal, Sparse, from_matrix
+from proxform.operators.structured import Convolution, Sided
+
+__all__ = [
+    "Adjoint",
+    "Convolution",
+    "Dense",
+    "Diagonal",
+    "Grid",
+    "Operator",
+    "Product",
+    "Sided",
+    "Sparse",
+    "from_matrix",
+    "spectral_norm",
+    "stack",
+]

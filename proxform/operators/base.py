@@ -1,0 +1,58 @@
+"""What every linear map offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from proxform.arrays import Array, Matrix, dot, norm
+
+LANCZOS_STEPS = 40  # enough to come within a percent of the top of any spectrum
+LANCZOS_SETTLED = 1e-3  # relative growth per step below which the estimate is kept
+NORM_MARGIN = 1.015  # Lanczos approaches the norm from below, and steps need it from above
+
+
+class Operator(ABC):
+    """A linear map between flat vectors. Callers never write to the vectors that it returns."""
+
+    shape: tuple[int, int]
+    cost: float  # of one product, in nanoseconds on a typical core; used only to compare plans
+    entries: float  # nonzeros of `matrix()`, from above; infinite if it must never be formed
+
+    @abstractmethod
+    def apply(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def adjoint(self, y: Array) -> Array: ...
+
+    @abstractmethod
+    def squares(self) -> "Operator":
+        """The map whose entries are the squares of this one's, or an estimate: it gives row norms."""
+
+    @abstractmethod
+    def matrix(self) -> Matrix:
+        """The explicit matrix, dense or sparse as suits the map."""
+
+    @abstractmethod
+    def describe(self) -> str: ...
+
+    def norm(self) -> float:
+        return spectral_norm(lambda x: self.adjoint(self.apply(x)), self.shape[1]) ** 0.5
+
+
+def spectral_norm(product: Callable[[Array], Array], size: int) -> float:
+    """A slight overestimate of the norm of a symmetric map, by the Lanczos recurrence."""
+    v, previous = np.random.default_rng(0).standard_normal(size), np.zeros(size)
+    v /= norm(v) or 1.0
+    T = np.zeros((LANCZOS_STEPS + 1, LANCZOS_STEPS + 1))
+    beta = estimate = 0.0
+    for k in range(min(size, LANCZOS_STEPS)):
+        w = product(v)
+        T[k, k] = dot(v, w)
+        w = w - T[k, k] * v - beta * previous
+        T[k + 1, k] = beta = norm(w)
+        last, estimate = estimate, float(np.abs(np.linalg.eigvalsh(T[: k + 1, : k + 1])).max())
+        if beta <= 1e-10 * estimate or (k >= 8 and estimate <= last * (1 + LANCZOS_SETTLED)):
+            break
+        previous, v = v, w / beta
+    return NORM_MARGIN**2 * estimate

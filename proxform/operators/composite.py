@@ -1,0 +1,139 @@
+"""Products and block arrangements of maps."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from proxform.arrays import Array, Matrix
+from proxform.operators.base import Operator
+from proxform.operators.matrices import Diagonal, Sparse
+
+CALL_COST = 2000  # nanoseconds of interpreter time for each part
+DENSE_SHARE = 0.25  # a grid that is fuller than this is written out as a dense array
+
+
+class Product(Operator):
+    """factors[0] ∘ factors[1] ∘ …"""
+
+    def __init__(self, factors: Sequence[Operator]) -> None:
+        self.factors = list(factors)
+        self.shape = (factors[0].shape[0], factors[-1].shape[1])
+        self.cost = sum(factor.cost + CALL_COST for factor in factors)
+        self.entries = factors[0].entries
+        for factor in factors[1:]:
+            spread = self.entries * max(1.0, factor.entries / max(factor.shape[0], 1))
+            self.entries = max(min(spread, self.shape[0] * factor.shape[1]), self.entries, factor.entries)
+
+    def apply(self, x: Array) -> Array:
+        for factor in reversed(self.factors):
+            x = factor.apply(x)
+        return x
+
+    def adjoint(self, y: Array) -> Array:
+        for factor in self.factors:
+            y = factor.adjoint(y)
+        return y
+
+    def squares(self) -> Operator:
+        return Product([factor.squares() for factor in self.factors])
+
+    def matrix(self) -> Matrix:
+        return reduce(lambda left, right: left @ right, (factor.matrix() for factor in self.factors))
+
+    def describe(self) -> str:
+        return " ∘ ".join(f.describe() for f in self.factors if not isinstance(f, Diagonal)) or "diagonal"
+
+
+class Adjoint(Operator):
+    def __init__(self, of: Operator) -> None:
+        self.of, self.shape, self.cost, self.entries = of, of.shape[::-1], of.cost, of.entries
+
+    def apply(self, x: Array) -> Array:
+        return self.of.adjoint(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.of.apply(y)
+
+    def squares(self) -> Operator:
+        return Adjoint(self.of.squares())
+
+    def matrix(self) -> Matrix:
+        return self.of.matrix().T
+
+    def describe(self) -> str:
+        return f"({self.of.describe()})ᵀ"
+
+
+class Part(NamedTuple):
+    rows: slice
+    columns: slice
+    operator: Operator
+
+
+class Grid(Operator):
+    """A sum of maps, each between a range of the columns and a range of the rows."""
+
+    def __init__(self, shape: tuple[int, int], parts: Sequence[tuple[slice, slice, Operator]]) -> None:
+        self.shape, self.parts = shape, [Part(*part) for part in parts]
+        self.entries = sum(part.operator.entries for part in self.parts)
+        self.cost = sum(part.operator.cost + CALL_COST for part in self.parts)
+
+    @staticmethod
+    def of(shape: tuple[int, int], parts: Sequence[tuple[slice, slice, Operator]]) -> Operator:
+        return parts[0][2] if len(parts) == 1 and parts[0][2].shape == shape else Grid(shape, parts)
+
+    def apply(self, x: Array) -> Array:
+        out = np.zeros(self.shape[0])
+        for rows, columns, operator in self.parts:
+            out[rows] += operator.apply(x[columns])
+        return out
+
+    def adjoint(self, y: Array) -> Array:
+        out = np.zeros(self.shape[1])
+        for rows, columns, operator in self.parts:
+            out[columns] += operator.adjoint(y[rows])
+        return out
+
+    def squares(self) -> Operator:
+        return Grid(self.shape, [(rows, columns, op.squares()) for rows, columns, op in self.parts])
+
+    def matrix(self) -> Matrix:
+        if self.entries < DENSE_SHARE * self.shape[0] * self.shape[1]:
+            return _scattered(self.shape, self.parts)
+        out = np.zeros(self.shape)
+        for rows, columns, operator in self.parts:
+            block = operator.matrix()
+            out[rows, columns] += block.toarray() if sp.issparse(block) else block
+        return out
+
+    def describe(self) -> str:
+        return " + ".join(dict.fromkeys(part.operator.describe() for part in self.parts)) or "zero"
+
+
+def stack(operators: Sequence[Operator], size: int) -> Operator:
+    """The maps from vectors of `size` entries one below another, with their sparse parts merged."""
+    if len(operators) == 1:
+        return operators[0]
+    parts, top = [], 0
+    for operator in operators:
+        whole = [Part(slice(0, operator.shape[0]), slice(0, size), operator)]
+        for rows, columns, block in operator.parts if isinstance(operator, Grid) else whole:
+            parts.append(Part(slice(top + rows.start, top + rows.stop), columns, block))
+        top += operator.shape[0]
+    sparse = [part for part in parts if isinstance(part.operator, Sparse)]
+    if len(sparse) > 1:
+        parts = [part for part in parts if not isinstance(part.operator, Sparse)]
+        parts.append(Part(slice(0, top), slice(0, size), Sparse(_scattered((top, size), sparse))))
+    return Grid.of((top, size), parts)
+
+
+def _scattered(shape: tuple[int, int], parts: Sequence[Part]) -> Matrix:
+    if not parts:
+        return sp.csr_array(shape)
+    blocks = [sp.coo_array(part.operator.matrix()) for part in parts]
+    rows = np.concatenate([block.row + part.rows.start for block, part in zip(blocks, parts)])
+    columns = np.concatenate([block.col + part.columns.start for block, part in zip(blocks, parts)])
+    return sp.csr_array((np.concatenate([block.data for block in blocks]), (rows, columns)), shape=shape)

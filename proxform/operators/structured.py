@@ -1,0 +1,91 @@
+"""Maps that are far cheaper to apply than their matrices."""
+
+import numpy as np
+import scipy.fft
+import scipy.sparse as sp
+
+from proxform.arrays import Array, Matrix
+from proxform.operators.base import Operator
+from proxform.operators.matrices import DENSE_COST
+
+
+class Sided(Operator):
+    """X ↦ A X if `left`, else X ↦ X Aᵀ, on X stacked by columns. `count` is X's other dimension."""
+
+    def __init__(self, A: Matrix, count: int, left: bool) -> None:
+        self.A, self.count, self.left = A, count, left
+        self.shape = (A.shape[0] * count, A.shape[1] * count)
+        self.entries = A.size * count
+        self.cost = self.entries if sp.issparse(A) else DENSE_COST * A.size * (1 + count / 5)
+
+    def _multiply(self, A: Matrix, x: Array) -> Array:
+        if self.left:
+            return (x.reshape(self.count, -1) @ A.T).ravel()
+        return (A @ x.reshape(-1, self.count)).ravel()
+
+    def apply(self, x: Array) -> Array:
+        return self._multiply(self.A, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._multiply(self.A.T, y)
+
+    def squares(self) -> Operator:
+        return Sided(self.A * self.A, self.count, self.left)
+
+    def matrix(self) -> Matrix:
+        factors = sp.eye_array(self.count), sp.csr_array(self.A)
+        return sp.kron(*(factors if self.left else factors[::-1]), format="csr")
+
+    def describe(self) -> str:
+        return "{}×{} matrix on the {}".format(*self.A.shape, "left" if self.left else "right")
+
+
+class Convolution(Operator):
+    """The full convolution of `taps` with a vector of `size` entries, by FFT."""
+
+    def __init__(self, taps: Array, size: int) -> None:
+        self.taps, self.shape = taps, (size + taps.size - 1, size)
+        self.length = scipy.fft.next_fast_len(self.shape[0], real=True)
+        self.spectrum = scipy.fft.rfft(taps, self.length)
+        self.entries, self.cost = taps.size * size, self.length * np.log2(self.length + 1)
+
+    def _filter(self, spectrum: Array, x: Array) -> Array:
+        return scipy.fft.irfft(spectrum * scipy.fft.rfft(x, self.length), self.length)
+
+    def apply(self, x: Array) -> Array:
+        return self._filter(self.spectrum, x)[: self.shape[0]]
+
+    def adjoint(self, y: Array) -> Array:
+        return self._filter(self.spectrum.conj(), y)[: self.shape[1]]
+
+    def squares(self) -> Operator:
+        return Uniform(self.shape, float(self.taps @ self.taps) / self.shape[0])
+
+    def matrix(self) -> Matrix:
+        offsets = -np.arange(self.taps.size)
+        return sp.diags_array(list(self.taps), offsets=offsets, shape=self.shape, format="csr")
+
+    def describe(self) -> str:
+        return f"convolution of {self.shape[1]} entries with {self.taps.size} taps"
+
+
+class Uniform(Operator):
+    """Every entry is `entry`: the `squares` of a map whose rows and columns should be scaled alike."""
+
+    def __init__(self, shape: tuple[int, int], entry: float) -> None:
+        self.shape, self.entry, self.entries, self.cost = shape, entry, shape[0] * shape[1], sum(shape)
+
+    def apply(self, x: Array) -> Array:
+        return np.full(self.shape[0], self.entry * x.sum())
+
+    def adjoint(self, y: Array) -> Array:
+        return np.full(self.shape[1], self.entry * y.sum())
+
+    def squares(self) -> Operator:
+        return Uniform(self.shape, self.entry**2)
+
+    def matrix(self) -> Matrix:
+        return np.full(self.shape, self.entry)
+
+    def describe(self) -> str:
+        return "constant {}×{}".format(*self.shape)

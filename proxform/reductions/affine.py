@@ -1,0 +1,151 @@
+"""Affine functions of the stacked variables, with their large maps kept whole."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from proxform.arrays import Array, as_slice
+from proxform.operators import Dense, Diagonal, Grid, Operator, Product, Sparse
+from proxform.reductions.rows import Rows
+
+SMALL = 4096  # a map with at most this many entries is cheaper inside one sparse matrix than on its own
+
+
+class Mapped(NamedTuple):
+    """outer · core · (the linear part of inner)"""
+
+    outer: Rows
+    core: Operator
+    inner: "Affine"
+
+
+class Affine:
+    """light·x + Σ heavy·x + offset, with matrices stacked by columns. Never changed once made."""
+
+    __slots__ = ("heavy", "light", "offset")
+
+    def __init__(self, light: Rows, offset: Array | None = None, heavy: Sequence[Mapped] = ()) -> None:
+        self.light, self.heavy = light, heavy
+        self.offset = np.zeros(light.size) if offset is None else offset
+
+    @classmethod
+    def constant(cls, offset: Array) -> "Affine":
+        return cls(Rows.empty(offset.size), offset)
+
+    @property
+    def size(self) -> int:
+        return self.light.size
+
+    @property
+    def is_constant(self) -> bool:
+        return not self.heavy and not self.light.values.size
+
+    def shifted(self, by: Array | float) -> "Affine":
+        return Affine(self.light, self.offset + by, self.heavy)
+
+    def linear(self) -> "Affine":
+        return Affine(self.light, None, self.heavy)
+
+    def compact(self) -> "Affine":
+        return Affine(self.light.compact(), self.offset, self.heavy)
+
+    def scaled(self, factor: Array | float) -> "Affine":
+        heavy = [Mapped(outer.scaled(factor), core, inner) for outer, core, inner in self.heavy]
+        return Affine(self.light.scaled(factor), factor * self.offset, heavy)
+
+    def take(self, index: Array) -> "Affine":
+        return self._with_outer(lambda rows: rows.take(index), self.offset[index])
+
+    def through(self, M: Rows) -> "Affine":
+        """M·self, for a sparse or small M."""
+        return self._with_outer(lambda rows: rows.through(M), M.combine(self.offset[M.columns]))
+
+    def weighted_sum(self, weights: Array) -> "Affine":
+        used = np.flatnonzero(weights)
+        return self.through(Rows(1, np.zeros(used.size, int), used, weights[used]))
+
+    def mapped(self, core: Operator) -> "Affine":
+        """core·self, with `core` left as it is unless it is small."""
+        if isinstance(core, Sparse) or core.entries <= SMALL:
+            return self.through(Rows.of(core.matrix()))
+        heavy = [] if self.is_constant else [Mapped(Rows.picking(np.arange(core.shape[0])), core, self)]
+        return Affine(Rows.empty(core.shape[0]), core.apply(self.offset) if self.offset.any() else None, heavy)
+
+    def _with_outer(self, change: Callable[[Rows], Rows], offset: Array) -> "Affine":
+        result = Affine(change(self.light), offset)
+        if not self.heavy:
+            return result
+        return Affine.add([result, *(_trimmed(change(outer), *rest) for outer, *rest in self.heavy)])
+
+    @staticmethod
+    def add(parts: Sequence["Affine"]) -> "Affine":
+        heavy: dict[tuple[int, int], Mapped] = {}
+        for piece in (piece for part in parts for piece in part.heavy):
+            key = id(piece.core), id(piece.inner)
+            if key in heavy:
+                piece = piece._replace(outer=Rows.add([heavy[key].outer, piece.outer]).compact())
+            heavy[key] = piece
+        offset = sum((part.offset for part in parts[1:]), parts[0].offset)
+        return Affine(Rows.add([part.light for part in parts]), offset, list(heavy.values()))
+
+    @staticmethod
+    def stack(parts: Sequence["Affine"]) -> "Affine":
+        if len(parts) == 1:
+            return parts[0]
+        light, heavy, top = Rows.stack([part.light for part in parts]), [], 0
+        for part in parts:
+            for outer, core, inner in part.heavy:
+                heavy.append(Mapped(Rows(light.size, outer.rows + top, outer.columns, outer.values), core, inner))
+            top += part.size
+        return Affine.add([Affine(light, np.concatenate([part.offset for part in parts]), heavy)])
+
+    @staticmethod
+    def interleave(parts: Sequence["Affine"], count: int) -> "Affine":
+        """`count` groups, each with its share of the first part, then of the second, and so on."""
+        tops = np.cumsum([0] + [part.size for part in parts])
+        shares = [np.arange(top, end).reshape(count, -1) for top, end in zip(tops, tops[1:])]
+        return Affine.stack(parts).take(np.hstack(shares).ravel())
+
+    def probe(self, x: Callable[[Array], Array]) -> Array:
+        """The linear part at the point whose entries the function `x` gives."""
+        total = self.light.combine(x(self.light.columns))
+        for outer, core, inner in self.heavy:
+            total = total + outer.combine(core.apply(inner.probe(x))[outer.columns])
+        return total
+
+    def operator(self, width: int) -> Operator:
+        """The linear part, as a map from vectors of `width` entries."""
+        everything = slice(0, self.size), slice(0, width)
+        parts: list[tuple[slice, slice, Operator]] = []
+        if self.light.values.size or not self.heavy:
+            parts.append((*everything, Sparse(self.light.matrix(width))))
+        for outer, core, inner in self.heavy:
+            rows, columns, before = _window(outer)
+            if rows is None or columns != slice(0, core.shape[0]):
+                rows, before = everything[0], [Sparse(outer.matrix(core.shape[0]))]
+            inner_rows, columns, after = _window(inner.light)
+            if inner.heavy or inner_rows != slice(0, inner.size) or columns is None:
+                columns, after = everything[1], [inner.operator(width)]
+            parts.append((rows, columns, Product([*before, core, *after]) if before or after else core))
+        return Grid.of((self.size, width), parts)
+
+
+def _window(rows: Rows) -> tuple[slice | None, slice | None, list[Operator]]:
+    """The ranges of rows and columns, and the scaling between them, if that is all that `rows` does."""
+    down, across = as_slice(rows.rows), as_slice(rows.columns)
+    if isinstance(down, slice) and isinstance(across, slice):
+        return down, across, [] if (rows.values == 1).all() else [Diagonal(rows.values)]
+    return None, None, []
+
+
+def _trimmed(outer: Rows, core: Operator, inner: Affine) -> Affine:
+    """outer·core·inner, without paying for the whole of `core` when little of it is used."""
+    if not outer.values.size:
+        return Affine(outer)
+    if isinstance(core, Dense) and 2 * outer.values.size <= core.shape[0]:
+        part = inner.linear().mapped(Dense(core.array[outer.columns]))
+        return part.through(Rows(outer.size, outer.rows, np.arange(outer.values.size), outer.values))
+    if outer.size == 1:
+        return inner.linear().weighted_sum(core.adjoint(np.bincount(outer.columns, outer.values, core.shape[0])))
+    return Affine(Rows.empty(outer.size), None, [Mapped(outer, core, inner)])

@@ -1,0 +1,92 @@
+"""The table from CVXPY's constraints to sets, each with the way back to its dual value."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from proxform.arrays import Array
+from proxform.atoms.cones import ExponentialCone, PowerCone, SecondOrderCone
+from proxform.atoms.sets import Box
+from proxform.atoms.spectral import PSDCone, triangle
+from proxform.reductions.affine import Affine
+from proxform.reductions.data import by_groups, flat, infinite_data
+from proxform.reductions.linear import Lower, packed
+from proxform.reductions.pieces import Piece
+
+
+def shaped(values: Array, shape: tuple[int, ...]) -> Any:
+    return values.reshape(shape, order="F") if shape else float(values[0])
+
+
+def nonpositive(constraint: Any, arg: Affine) -> Piece:
+    """arg ≤ 0. The offset moves into the bound, where it may be infinite."""
+    upper, rows = -arg.offset, arg.linear()
+    if (impossible := upper == -np.inf).any():
+        upper, rows = np.where(impossible, -1.0, upper), rows.scaled(1.0 - impossible)
+    box = Box(np.ones(arg.size), np.full(arg.size, -np.inf), upper)
+    return Piece(box, rows, lambda y, z: shaped(y, constraint.shape))
+
+
+def _equality(constraint: Any, lower: Lower) -> Piece:
+    arg = lower(constraint.expr)
+    if not np.isfinite(arg.offset).all():
+        raise infinite_data(constraint)
+    box = Box(np.ones(arg.size), -arg.offset, -arg.offset)
+    return Piece(box, arg.linear(), lambda y, z: shaped(y, constraint.shape))
+
+
+def _second_order(constraint: Any, lower: Lower) -> Piece:
+    t, X = constraint.args
+    vectors = lower(X).take(by_groups(X.shape, constraint.axis))
+    cone = SecondOrderCone(np.ones(t.size), width=1 + X.size // t.size)
+    return Piece(cone, Affine.interleave([lower(t), vectors], t.size), lambda y, z: -y)
+
+
+def semidefinite(expr: Any, lower: Lower) -> Piece:
+    order = expr.shape[-1]
+    cone = PSDCone(np.ones(expr.size // order**2), order, width=order * (order + 1) // 2)
+
+    def dual(y: Array, z: Array) -> Array:
+        return -triangle(order).unpack(y.reshape(-1, cone.width)).reshape(expr.shape, order="F")
+
+    return Piece(cone, packed(expr, lower), dual)
+
+
+def _exponential(constraint: Any, lower: Lower) -> Piece:
+    count = constraint.args[0].size
+    triples = Affine.interleave([lower(arg) for arg in constraint.args], count)
+    return Piece(ExponentialCone(np.ones(count), width=3), triples, lambda y, z: -y)
+
+
+def _power(constraint: Any, lower: Lower) -> Piece:
+    x = constraint.args[0]
+    alpha = flat(constraint.alpha, x.shape)
+    cone = PowerCone(np.ones(x.size), np.column_stack([alpha, 1 - alpha]), width=3)
+    triples = Affine.interleave([lower(arg) for arg in constraint.args], x.size)
+    return Piece(cone, triples, lambda y, z: -y.reshape(-1, 3).T)
+
+
+def _power_nd(constraint: Any, lower: Lower) -> Piece:
+    W, z = constraint.args
+    order = by_groups(W.shape, constraint.axis)
+    alpha = flat(constraint.alpha, W.shape)[order].reshape(z.size, -1)
+    cone = PowerCone(np.ones(z.size), alpha, width=alpha.shape[1] + 1)
+    groups = Affine.interleave([lower(W).take(order), lower(z)], z.size)
+    return Piece(cone, groups, lambda y, _: -y.reshape(-1, cone.width).T)
+
+
+RULES: dict[type, Callable[[Any, Lower], Piece]] = {
+    cp.constraints.Equality: _equality,
+    cp.Zero: _equality,
+    cp.SOC: _second_order,
+    cp.PSD: lambda constraint, lower: semidefinite(constraint.expr, lower),
+    cp.ExpCone: _exponential,
+    cp.PowCone3D: _power,
+    cp.constraints.PowCone3DApprox: _power,
+    cp.PowConeND: _power_nd,
+}
+
+# Each of these says sign·expr ≤ 0.
+INEQUALITIES = {cp.constraints.Inequality: 1.0, cp.NonPos: 1.0, cp.NonNeg: -1.0}

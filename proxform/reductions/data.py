@@ -1,0 +1,59 @@
+"""The values of constant expressions, as checked float64 arrays."""
+
+from functools import lru_cache
+from math import prod
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from proxform.arrays import Array, Matrix
+
+
+def constant(expr: Any, infinite: bool = False) -> Matrix:
+    """The value, dense or sparse as the user gave it. It may be the user's own array: do not write to it."""
+    value = expr.value
+    if sp.issparse(value) and value.ndim == 2:
+        value = sp.csr_array(value.astype(float, copy=False))
+        numbers = value.data
+    else:
+        value = value.toarray() if sp.issparse(value) else value
+        numbers = value = np.asarray(np.real(value), dtype=float)
+    if not np.isfinite(numbers).all():
+        if np.isnan(numbers).any():
+            raise ValueError(f"Problem data contains NaN, in {brief(expr)}.")
+        if not infinite:
+            raise infinite_data(expr)
+    return value
+
+
+def flat(expr: Any, shape: tuple[int, ...], infinite: bool = False) -> Array:
+    """The value, broadcast to `shape` and stacked by columns."""
+    value = constant(expr, infinite)
+    value = value.toarray() if sp.issparse(value) else value
+    if value.shape != shape and value.size != prod(shape):
+        value = np.broadcast_to(value, shape)
+    return value.ravel(order="F")
+
+
+def infinite_data(expr: Any) -> ValueError:
+    return ValueError(f"Problem data contains Inf, in {brief(expr)}. Only a bound may be infinite.")
+
+
+def brief(expr: Any, limit: int = 60) -> str:
+    text = " ".join(str(expr).split())
+    return text if len(text) <= limit else text[: limit - 1] + "…"
+
+
+@lru_cache(maxsize=16)
+def positions(shape: tuple[int, ...]) -> Array:
+    """Where each entry of an array of this shape stands once it is stacked by columns."""
+    return np.arange(prod(shape)).reshape(shape, order="F")
+
+
+def by_groups(shape: tuple[int, ...], axis: Any) -> Array:
+    """The positions in an order that puts together the entries which are reduced along `axis`."""
+    if axis is None or not shape:
+        return positions(shape).ravel(order="F")
+    axes = np.atleast_1d(axis).tolist()
+    return np.moveaxis(positions(shape), axes, range(len(axes))).ravel(order="F")

@@ -1,0 +1,192 @@
+"""One rule for each kind of affine atom: from the Affine of its arguments to its own."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine import concatenate, diag, hstack, index, promote, unary_operators, vstack, wraps
+from cvxpy.atoms.affine.binary_operators import DivExpression
+
+from proxform.arrays import Matrix
+from proxform.atoms.spectral import triangle
+from proxform.operators import Convolution, Dense, Sided
+from proxform.reductions import hooks
+from proxform.reductions.affine import SMALL, Affine
+from proxform.reductions.data import by_groups, constant, flat, positions
+from proxform.reductions.rows import Rows
+
+Lower: TypeAlias = Callable[[Any], Affine]
+Rule: TypeAlias = Callable[[Any, Lower], Affine]
+
+SPARSE_SHARE = 0.1  # a dense array with fewer nonzeros than this multiplies faster as a sparse one
+SHORT_FILTER = 16  # up to this many taps, a band matrix beats the FFT
+
+
+def spread(expr: Any, shape: tuple[int, ...], lower: Lower) -> Affine:
+    """`expr` broadcast to `shape`."""
+    if expr.shape == shape:
+        return lower(expr)
+    return lower(expr).take(np.broadcast_to(positions(expr.shape), shape).ravel(order="F"))
+
+
+def packed(expr: Any, lower: Lower) -> Affine:
+    """The packed symmetric part of a matrix, or of each matrix in a batch."""
+    order, packing = expr.shape[-1], triangle(expr.shape[-1])
+    places = positions(expr.shape).reshape((-1, order, order), order="F")
+    upper, below = places[:, packing.rows, packing.columns], places[:, packing.columns, packing.rows]
+    matrix = lower(expr)
+    both = Affine.add([matrix.take(upper.ravel()), matrix.take(below.ravel())])
+    return both.scaled(np.tile(packing.scale / 2, len(places))).compact()
+
+
+def times(A: Matrix, arg: Affine, count: int = 1, left: bool = True) -> Affine:
+    """A·X if `left`, else X·Aᵀ, where X has `count` columns, or rows."""
+    if A.size <= SMALL and count == 1:
+        return arg.through(Rows.of(A))
+    if not sp.issparse(A) and _is_mostly_zero(A):
+        A = sp.csr_array(A)
+    if count == 1:
+        return arg.through(Rows.of(A)) if sp.issparse(A) else arg.mapped(Dense(A))
+    if A.size * count > SMALL and A.size > 4 * sum(A.shape):
+        return arg.mapped(Sided(A, count, left))
+    M, copies = Rows.of(A), np.arange(count)[:, None]
+    if left:
+        rows, columns = copies * A.shape[0] + M.rows, copies * A.shape[1] + M.columns
+    else:
+        rows, columns = copies + count * M.rows, copies + count * M.columns
+    return arg.through(Rows(A.shape[0] * count, rows.ravel(), columns.ravel(), np.tile(M.values, count)))
+
+
+def _is_mostly_zero(A: Matrix) -> bool:
+    return all(np.count_nonzero(part) < SPARSE_SHARE * part.size for part in (A[::7, ::11], A))
+
+
+def _move(node: Any, lower: Lower) -> Affine:
+    """An atom that only moves entries shows where they go when it is run on their positions."""
+    places, top = [], 0
+    for arg in node.args:
+        places.append(positions(arg.shape) + top if top else positions(arg.shape))
+        top += arg.size
+    moved = np.asarray(node.numeric(places)).ravel(order="F").astype(int, copy=False)
+    return Affine.stack([lower(arg) for arg in node.args]).take(moved)
+
+
+def _move_and_pad(node: Any, lower: Lower) -> Affine:
+    moved = np.asarray(node.numeric([positions(node.args[0].shape) + 1])).ravel(order="F").astype(int)
+    rows = np.flatnonzero(moved)
+    return lower(node.args[0]).through(Rows(node.size, rows, moved[rows] - 1, np.ones(rows.size)))
+
+
+def _add(node: Any, lower: Lower) -> Affine:
+    return Affine.add([spread(arg, node.shape, lower) for arg in node.args])
+
+
+def _sum(node: Any, lower: Lower) -> Affine:
+    arg = node.args[0]
+    rows = np.repeat(np.arange(node.size), arg.size // node.size)
+    return lower(arg).through(Rows(node.size, rows, by_groups(arg.shape, node.axis), np.ones(arg.size)))
+
+
+def _trace(node: Any, lower: Lower) -> Affine:
+    places = np.diagonal(positions(node.args[0].shape), axis1=-2, axis2=-1).ravel(order="F")
+    return lower(node.args[0]).through(
+        Rows(node.size, np.arange(places.size) % node.size, places, np.ones(places.size))
+    )
+
+
+def _constant_first(node: Any) -> list[Any]:
+    return node.args if node.args[0].is_constant() else node.args[::-1]
+
+
+def _multiply(node: Any, lower: Lower) -> Affine:
+    factor, arg = _constant_first(node)
+    return spread(arg, node.shape, lower).scaled(flat(factor, node.shape))
+
+
+def _divide(node: Any, lower: Lower) -> Affine:
+    divisor = flat(node.args[1], node.shape, infinite=True)
+    if not divisor.all():
+        raise ValueError("Problem data contains Inf: an expression is divided by zero.")
+    return spread(node.args[0], node.shape, lower).scaled(1 / divisor)
+
+
+def _matmul(node: Any, lower: Lower) -> Affine:
+    factor, arg = _constant_first(node)
+    if factor.ndim == 0 or arg.ndim == 0:
+        return _multiply(node, lower)
+    if factor.ndim > 2 or arg.ndim > 2:
+        return _extract(node, lower)
+    left, A = factor is node.args[0], constant(factor)
+    A = A.reshape(1, -1) if A.ndim == 1 else A if left else A.T
+    return times(A, lower(arg), node.size // A.shape[0], left)
+
+
+def _kron(node: Any, lower: Lower) -> Affine:
+    factor, arg = _constant_first(node)
+    order = slice(None, None, 1 if factor is node.args[0] else -1)
+    left, right = (Rows.of(m) for m in (constant(factor), positions(arg.shape) + 1)[order])
+    height, width = node.args[1].shape
+    rows = np.add.outer(left.rows * height, right.rows)
+    columns = np.add.outer(left.columns * width, right.columns)
+    values, places = np.broadcast_arrays(left.values[:, None], right.values)[order]
+    entries = (rows + node.shape[0] * columns).ravel()
+    return lower(arg).through(Rows(node.size, entries, places.ravel() - 1, values.ravel()))
+
+
+def _convolve(node: Any, lower: Lower) -> Affine:
+    factor, arg = _constant_first(node)
+    core = Convolution(flat(factor, factor.shape), arg.size)
+    return times(core.matrix(), lower(arg)) if factor.size <= SHORT_FILTER else lower(arg).mapped(core)
+
+
+def _extract(node: Any, lower: Lower) -> Affine:
+    """The fallback: CVXPY's coefficient extraction, on this atom alone."""
+    values = [constant(arg) if arg.is_constant() else np.zeros(arg.shape) for arg in node.args]
+    parts = [Affine.constant(np.ravel(node.numeric(values), order="F").astype(float))]
+    for arg, matrix in zip(node.args, hooks.coefficients(node, values)):
+        if not arg.is_constant():
+            parts.append(lower(arg).through(Rows.of(matrix.T)))
+    return Affine.add(parts)
+
+
+def _same(node: Any, lower: Lower) -> Affine:
+    return lower(node.args[0])
+
+
+RULES: dict[type, Rule] = {
+    cp.atoms.AddExpression: _add,
+    unary_operators.NegExpression: lambda node, lower: lower(node.args[0]).scaled(-1.0),
+    cp.atoms.Sum: _sum,
+    cp.atoms.Trace: _trace,
+    cp.multiply: _multiply,
+    DivExpression: _divide,
+    cp.atoms.MulExpression: _matmul,
+    cp.kron: _kron,
+    cp.conv: _convolve,
+    cp.convolve: _convolve,
+    cp.real: _same,
+    cp.conj: _same,
+    cp.imag: lambda node, lower: Affine.constant(np.zeros(node.size)),
+    diag.diag_vec: _move_and_pad,
+    **dict.fromkeys(wraps.Wrap.__subclasses__(), _same),
+    **dict.fromkeys([index.index, index.special_index, cp.reshape, cp.transpose, cp.upper_tri], _move),
+    **dict.fromkeys([promote.Promote, cp.broadcast_to, diag.diag_mat], _move),
+    **dict.fromkeys([hstack.Hstack, vstack.Vstack, concatenate.Concatenate], _move),
+}
+
+
+def is_product(node: Any) -> bool:
+    """Whether the node multiplies or divides by something that is not constant."""
+    if isinstance(node, DivExpression):
+        return not node.args[1].is_constant()
+    products = cp.atoms.MulExpression, cp.kron, cp.conv, cp.convolve
+    return isinstance(node, products) and not any(arg.is_constant() for arg in node.args)
+
+
+def rule_for(node: Any) -> Rule | None:
+    """The rule of an affine atom, or None for any other node."""
+    if not isinstance(node, hooks.AffAtom) or is_product(node):
+        return None
+    return RULES.get(type(node), None if type(node) in hooks.CANON_METHODS else _extract)

@@ -1,0 +1,116 @@
+"""The walk from an expression to an Affine."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from proxform.reductions import linear
+from proxform.reductions.affine import Affine
+from proxform.reductions.data import flat
+from proxform.reductions.matching import operands
+from proxform.reductions.rows import Rows
+
+FIRST_PLACEHOLDER = -(2**36)  # nonlinear nodes stand in columns from here up, far below any variable's
+
+
+class Outline(NamedTuple):
+    """An expression as Σ weights·node + rest, over its outermost nonlinear nodes."""
+
+    uses: list[tuple[Any, Rows]]
+    rest: Affine
+
+
+class Lowering:
+    """Each node is lowered once. The walk keeps its own stack, so depth costs no recursion."""
+
+    def __init__(self, variable: Callable[[Any], Affine], epigraph: Callable[[Any], Affine]) -> None:
+        self._variable, self._epigraph = variable, epigraph
+        # A table holds its nodes too, or a new node could be given the address of a dead one.
+        self._exact: dict[int, tuple[Any, Affine]] = {}
+        self._relaxed: dict[int, tuple[Any, Affine]] = {}
+
+    def stand_in(self, expr: Any) -> Any:
+        """An affine CVXPY expression that lowers to what `expr` does."""
+        if expr.is_constant():
+            return cp.Constant(expr.value) if expr.parameters() else expr
+        value = self(expr)
+        if id(expr) in self._exact:
+            return expr
+        variable = cp.Variable(expr.shape)
+        self._relaxed[id(variable)] = variable, value
+        return variable
+
+    def __call__(self, expr: Any) -> Affine:
+        """`expr` with each nonlinear node replaced by its epigraph variable."""
+        return self._walk(expr, self._relaxed, self._epigraph, operands)
+
+    def outline(self, expr: Any) -> Outline | None:
+        """None if a large map is applied to a nonlinear node, so that the weights are not at hand."""
+        nodes, starts = [], [FIRST_PLACEHOLDER]
+
+        def placeholder(node: Any) -> Affine:
+            if isinstance(node, cp.Variable):
+                return self(node)
+            nodes.append(node)
+            starts.append(starts[-1] + node.size)
+            return Affine(Rows.picking(np.arange(starts[-2], starts[-1])))
+
+        whole = self._walk(expr, {}, placeholder, lambda node: [])
+        if not nodes:
+            return Outline([], whole)
+        if any(_has_placeholders(piece.inner) for piece in whole.heavy):
+            return None
+        order = np.argsort(whole.light.columns, kind="stable")
+        rows, columns, values = (a[order] for a in (whole.light.rows, whole.light.columns, whole.light.values))
+        cuts = np.searchsorted(columns, starts).tolist()
+        uses = [
+            (node, Rows(whole.size, rows[a:b], columns[a:b] - start, values[a:b]))
+            for node, start, a, b in zip(nodes, starts, cuts, cuts[1:])
+        ]
+        light = Rows(whole.size, rows[cuts[-1] :], columns[cuts[-1] :], values[cuts[-1] :])
+        return Outline(uses, Affine(light, whole.offset, whole.heavy))
+
+    def _walk(
+        self,
+        root: Any,
+        inexact: dict[int, tuple[Any, Affine]],
+        nonlinear: Callable[[Any], Affine],
+        needs: Callable[[Any], list[Any]],
+    ) -> Affine:
+        exact = self._exact
+
+        def lowered(node: Any) -> Affine:
+            known = exact.get(id(node)) or inexact.get(id(node))
+            return known[1] if known else self._walk(node, inexact, nonlinear, needs)
+
+        stack: list[tuple[Any, bool]] = [(root, False)]
+        while stack:
+            node, ready = stack.pop()
+            key = id(node)
+            if key in exact or key in inexact:
+                continue
+            if isinstance(node, cp.Variable):
+                if key in self._relaxed:
+                    inexact[key] = node, nonlinear(node)
+                else:
+                    exact[key] = node, self._variable(node)
+            elif node.size == 0:
+                exact[key] = node, Affine.constant(np.zeros(0))
+            elif not ready and node.is_constant() and node.value is not None:
+                exact[key] = node, Affine.constant(flat(node, node.shape, infinite=True))
+            elif not ready:
+                stack.append((node, True))
+                args = node.args if linear.rule_for(node) else needs(node)
+                stack += [(arg, False) for arg in args if isinstance(arg, cp.Expression) and not arg.is_constant()]
+            elif rule := linear.rule_for(node):
+                value = rule(node, lowered)
+                (inexact if any(id(arg) in inexact for arg in node.args) else exact)[key] = node, value
+            else:
+                inexact[key] = node, nonlinear(node)
+        return lowered(root)
+
+
+def _has_placeholders(arg: Affine) -> bool:
+    return bool((arg.light.columns < 0).any()) or any(_has_placeholders(piece.inner) for piece in arg.heavy)

@@ -1,0 +1,157 @@
+"""A CVXPY problem taken apart: a linear part, products, and pieces atom(affine)."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from proxform.arrays import Array
+from proxform.atoms.cones import RotatedCone
+from proxform.atoms.elementwise import Square
+from proxform.reductions import constraints, hooks
+from proxform.reductions.affine import Affine
+from proxform.reductions.data import brief, by_groups, infinite_data
+from proxform.reductions.lowering import Lowering
+from proxform.reductions.matching import match
+from proxform.reductions.pieces import Origin, Piece
+from proxform.reductions.quadratic import Pair, as_pair
+from proxform.reductions.sublevel import sublevel_set
+from proxform.reductions.variables import Slot
+
+
+class Model:
+    """minimise Σ linear + Σ pairs + Σ pieces, over `size` stacked entries."""
+
+    def __init__(self, problem: cp.Problem) -> None:
+        self.problem, self.size = problem, 0
+        self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+        self.slots: dict[int, Slot] = {}
+        self.linear: list[Affine] = []
+        self.pairs: list[Pair] = []
+        self.pieces: list[Piece] = []
+        self.owners: dict[int, Piece] = {}  # the piece that gives each constraint its dual value
+        self._origin, self._fallback = Origin(None, ""), None
+        self._lower = Lowering(self._variable, self._epigraph)
+        with np.errstate(invalid="ignore"):  # infinite data is reported where it matters
+            for variable in problem.variables():
+                self._origin = Origin(variable, f"variable {variable.name()}")
+                self._lower(variable)
+            self._minimise(problem.objective.expr)
+            for position, constraint in enumerate(problem.constraints):
+                self._origin = Origin(constraint, constraint.label or f"constraint {position}")
+                if constraint.id not in self.owners and (piece := self._constrain(constraint)):
+                    self.owners[constraint.id] = piece
+        del self._lower
+
+    def _add(self, piece: Piece) -> Piece:
+        piece.origin, piece.fallback = self._origin, self._fallback
+        self.pieces.append(piece)
+        return piece
+
+    def _variable(self, variable: cp.Variable) -> Affine:
+        if variable.id in self.slots:
+            return Affine(self.slots[variable.id].entries)
+        slot = self.slots[variable.id] = Slot(variable, self.size)
+        self.size = slot.columns.stop
+        if variable.num_attributes and variable.size:
+            for bound in hooks.bound_constraints(variable):
+                self._constrain(bound)
+            if variable.attributes["PSD"] or variable.attributes["NSD"]:
+                self._add(constraints.semidefinite(variable if variable.is_psd() else -variable, self._lower))
+        return Affine(slot.entries)
+
+    def _minimise(self, expr: Any) -> None:
+        outline = self._lower.outline(expr)
+        assert outline is not None  # a scalar's maps are all multiplied out
+        self.linear.append(outline.rest.scaled(self.sign))
+        for node, use in outline.uses:
+            self._origin = Origin(node, "the objective")
+            self._add_term(node, self.sign * np.bincount(use.columns, use.values, node.size))
+        if not all(np.isfinite(part.offset[0]) for part in self.linear):
+            raise infinite_data(expr)
+
+    def _add_term(self, node: Any, weights: Array) -> None:
+        if pair := as_pair(node, weights, self._lower):
+            self.pairs.append(pair)
+            return
+        found = match(node, self._lower) if node.size and all(arg.size for arg in node.args) else None
+        # An entry of weight zero adds nothing, but its atom's domain still holds.
+        if found is None or not (weights.all() or found.atom.finite):
+            self.linear.append(self._lower(node).weighted_sum(weights))
+            return
+        self._add(Piece(found.weighted(weights), found.arg))
+        if found.rest is not None:
+            self.linear.append(found.rest.weighted_sum(weights))
+
+    def _constrain(self, constraint: Any) -> Piece | None:
+        if isinstance(constraint, bool | np.bool_) or any(arg.size == 0 for arg in constraint.args[:1]):
+            return None
+        kind = type(constraint)
+        if kind in constraints.INEQUALITIES:
+            return self._inequality(constraint, constraints.INEQUALITIES[kind]) if constraint.size else None
+        if kind in constraints.RULES:
+            return self._add(constraints.RULES[kind](constraint, self._lower)) if constraint.size else None
+        if kind not in hooks.ApproxCone2Cone.CANON_METHODS:
+            raise cp.SolverError(f"proxform's solvers do not support the constraint {brief(constraint)}.")
+        main, others = hooks.ApproxCone2Cone.CANON_METHODS[kind](constraint, constraint.args)
+        for part in (main, *others):
+            self._constrain(part)
+        return None
+
+    def _inequality(self, constraint: Any, sign: float) -> Piece:
+        outline = self._lower.outline(constraint.expr)
+        if outline is not None and not outline.uses:
+            rest = outline.rest if sign > 0 else outline.rest.scaled(sign)
+            return self._add(constraints.nonpositive(constraint, rest))
+        if outline is not None and all(self._is_simple(node) for node, _ in outline.uses):
+            uses = [(match(node, self._lower), node.size, use.scaled(sign)) for node, use in outline.uses]
+            matched = [(found, size, use) for found, size, use in uses if found is not None]
+            rest = outline.rest.scaled(sign).compact()
+            if len(matched) == len(uses) and (piece := sublevel_set(constraint, matched, rest)):
+                return self._add(piece)
+        return self._add(constraints.nonpositive(constraint, self._lower(constraint.expr).scaled(sign)))
+
+    @staticmethod
+    def _is_simple(node: Any) -> bool:
+        return all(isinstance(arg, cp.Expression) and arg.size for arg in node.args)
+
+    def _epigraph(self, node: Any) -> Affine:
+        """An affine bound on a nonlinear node, held by cones: above it if convex, below it if concave."""
+        outer, self._fallback = self._fallback, node
+        if isinstance(node, hooks.PartialProblem):
+            bound, cones = node.args[0].objective.expr, node.args[0].constraints
+        elif isinstance(node, cp.transforms.indicator):
+            bound, cones = cp.Constant(0.0), node.args
+        elif not self._is_simple(node):
+            values = [arg.value if arg.size else np.zeros(arg.shape) for arg in node.args]
+            bound, cones = cp.Constant(node.numeric(values)), []
+        elif (bound := self._parabola(node)) is not None:
+            cones = []
+        elif type(node) in hooks.CANON_METHODS:
+            args = [self._lower.stand_in(arg) for arg in node.args]
+            bound, cones = hooks.CANON_METHODS[type(node)](node, args, solver_context=None)
+        else:
+            raise cp.SolverError(f"proxform's solvers do not support the atom {brief(node)}.")
+        for cone in cones:
+            self._constrain(cone)
+        value = self._lower(cp.Expression.cast_to_const(bound))
+        self._fallback = outer
+        return value if value.size == node.size else value.take(np.zeros(node.size, int))
+
+    def _parabola(self, node: Any) -> Any:
+        """Squares go into rotated cones: CVXPY's cone adds 1 to the bound, and so loses a small one."""
+        if not isinstance(node, cp.quad_over_lin | cp.atoms.Power | cp.atoms.QuadForm):
+            return None
+        found, sign = match(node, self._lower), 1.0
+        if found is not None and isinstance(found.atom, Square):
+            x, sign = found.arg.scaled(np.sqrt(found.atom.weight)), found.sign
+            v = Affine.constant(np.ones(node.size))
+        elif isinstance(node, cp.quad_over_lin):
+            x = self._lower(node.args[0]).take(by_groups(node.args[0].shape, node.axis))
+            v = self._lower(node.args[1]).take(np.zeros(node.size, int)).scaled(0.5)
+        else:
+            return None
+        t = cp.Variable(node.shape)
+        cone = RotatedCone(np.ones(node.size), width=2 + x.size // node.size)
+        self._add(Piece(cone, Affine.interleave([self._lower(t), v, x], node.size)))
+        return t if sign > 0 else -t

@@ -1,0 +1,28 @@
+"""The parts into which a model is taken apart."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from proxform.arrays import Array
+from proxform.atoms.base import Atom
+from proxform.reductions.affine import Affine
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """The user's term, constraint or variable that a piece comes from."""
+
+    node: Any
+    name: str  # "the objective", "constraint 2", a label, "variable x"
+
+
+@dataclass(eq=False)
+class Piece:
+    """atom(arg). `dual` turns the multiplier y at the point z into the dual value that CVXPY expects."""
+
+    atom: Atom
+    arg: Affine
+    dual: Callable[[Array, Array], Any] | None = None
+    origin: Origin = Origin(None, "the model")
+    fallback: Any = None  # the atom in whose cone form this piece stands, if any

@@ -1,0 +1,83 @@
+"""Inequalities on nonlinear atoms that are sets with a projection: balls and second-order cones."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from proxform.arrays import Array, members
+from proxform.atoms.base import Atom
+from proxform.atoms.cones import SecondOrderCone
+from proxform.atoms.elementwise import Square, TwoPiece
+from proxform.atoms.grouped import Norm2, NormInf
+from proxform.atoms.sets import Ball1, Ball2, Box
+from proxform.atoms.spectral import OfSingularValues
+from proxform.reductions.affine import Affine
+from proxform.reductions.constraints import shaped
+from proxform.reductions.matching import Match
+from proxform.reductions.pieces import Piece
+from proxform.reductions.rows import Rows
+
+
+def sublevel_set(constraint: Any, uses: Sequence[tuple[Match, int, Rows]], rest: Affine) -> Piece | None:
+    """The set in which Σ weights·node + rest ≤ 0, given each node's match, size and weights."""
+    count, atoms, args = rest.size, [], []
+    for found, size, weights in uses:
+        weights = weights.compact()
+        if weights.counts.min() != weights.counts.max() or (weights.values * found.sign <= 0).any():
+            return None
+        if found.rest is not None and not (found.rest.is_constant and not found.rest.offset.any()):
+            return None
+        # Every supported atom is homogeneous, so a weight moves into its argument.
+        share = found.atom.weight.size // size
+        groups = members(weights.columns, share)
+        scale = (np.repeat(weights.values * found.sign, share) * found.atom.weight[groups]) ** (
+            1 / max(found.atom.degree, 1)
+        )
+        args.append(found.arg.take(members(groups, found.atom.width)).scaled(np.repeat(scale, found.atom.width)))
+        atoms.append(found.atom)
+    level, width = -rest.offset, sum(arg.size for arg in args) // count
+    alone = len(atoms) == 1 and atoms[0].width == width
+    if not np.isfinite(level).all() or not width:
+        return None
+    if rest.is_constant and (level > 0).all():
+        ball = _ball(atoms, alone, width, level)
+        if ball is None:
+            return None
+        arg = args[0] if len(args) == 1 else Affine.interleave(args, count)
+        return Piece(ball, arg, _by_homogeneity(constraint, atoms[0].degree * level))
+    if alone and isinstance(atoms[0], Norm2):
+        arg = Affine.interleave([rest.scaled(-1.0), args[0]], count)
+        cone = SecondOrderCone(np.ones(count), width=width + 1)
+        return Piece(cone, arg, lambda y, z: shaped(-y[:: cone.width], constraint.shape))
+    return None
+
+
+def _by_homogeneity(constraint: Any, scale: Array) -> Callable[[Array, Array], Any]:
+    """If y ∈ λ·∂φ(z) and φ has degree d, Euler's identity gives yᵀz = λ·d·φ(z)."""
+    return lambda y, z: shaped((y * z).reshape(scale.size, -1).sum(axis=1) / scale, constraint.shape)
+
+
+def _is_absolute(atom: Atom) -> bool:
+    return isinstance(atom, TwoPiece) and bool((atom.left == -1).all() and (atom.right == 1).all())
+
+
+def _ball(atoms: Sequence[Atom], alone: bool, width: int, level: Array) -> Atom | None:
+    ones, first = np.ones(level.size), atoms[0]
+
+    def cube(radius: Array, width: int) -> Box:
+        return Box.between(-np.repeat(radius, width), np.repeat(radius, width), radius.size * width)
+
+    if all(isinstance(atom, Square) for atom in atoms):
+        return cube(np.sqrt(2 * level), 1) if width == 1 else Ball2(ones, np.sqrt(2 * level), width=width)
+    if all(_is_absolute(atom) for atom in atoms):
+        return cube(level, 1) if width == 1 else Ball1(ones, level, width=width)
+    if alone and isinstance(first, Norm2):
+        return Ball2(ones, level, width=width)
+    if alone and isinstance(first, NormInf):
+        return cube(level, width)
+    if alone and isinstance(first, OfSingularValues):
+        rank = min(first.height, width // first.height)
+        inner = cube(level, rank) if isinstance(first.inner, NormInf) else Ball1(ones, level, width=rank)
+        return OfSingularValues(ones, inner, first.height, width=width)
+    return None

@@ -1,0 +1,54 @@
+"""Where each CVXPY variable lives in the stacked vector x."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from proxform.arrays import Array
+from proxform.atoms.spectral import triangle
+from proxform.reductions import hooks
+from proxform.reductions.data import positions
+from proxform.reductions.rows import Rows
+
+
+class Slot:
+    """A variable's free entries: a triangle if it is symmetric, the pattern if it is sparse."""
+
+    def __init__(self, variable: cp.Variable, start: int) -> None:
+        self.variable = variable
+        flags, places = variable.attributes, positions(variable.shape)
+        if flags["diag"] or variable.sparse_idx is not None:
+            self.stored = np.diagonal(places) if flags["diag"] else places[variable.sparse_idx].ravel()
+            count = self.stored.size
+            self.entries = Rows(variable.size, self.stored, start + np.arange(count), np.ones(count))
+        elif (flags["symmetric"] or flags["PSD"] or flags["NSD"]) and variable.size:
+            packing = triangle(variable.shape[-1])
+            batch = variable.size // packing.place.size
+            count = batch * packing.scale.size
+            columns = np.arange(start, start + count, packing.scale.size)[:, None, None] + packing.place
+            scale = np.repeat(1 / packing.scale[packing.place].ravel(), batch)
+            self.entries = Rows.picking(columns.ravel(order="F"), scale)
+        else:
+            count = variable.size
+            self.entries = Rows.picking(np.arange(start, start + count))
+        self.columns = slice(start, start + count)
+
+    def read(self, x: Array) -> Any:
+        """The variable's value at x, in the type that CVXPY gives it."""
+        if self.variable.attributes["diag"]:
+            return sp.diags_array(x[self.columns].copy())
+        return self.entries.combine(x[self.entries.columns]).reshape(self.variable.shape, order="F")
+
+    def write(self, x: Array) -> bool:
+        """Put the variable's current value into x, if it has a finite one."""
+        value = hooks.stored_value(self.variable)
+        if value is None:
+            return False
+        value = np.ravel(value.toarray() if sp.issparse(value) else value, order="F")
+        if not np.isfinite(value).all():
+            return False
+        entries = self.entries
+        x[entries.columns] = (value if value.size == entries.values.size else value[entries.rows]) / entries.values
+        return True
