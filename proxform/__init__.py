@@ -1,7 +1,22 @@
 """First-order solvers for CVXPY that keep a model's structure. Importing registers their names."""
 
+from proxform.modeling.direct import tfocs
+from proxform.modeling.extensions import function, linear_map, member
+from proxform.modeling.report import Report
+from proxform.modeling.sets import complementary, low_rank, orthonormal, sparse, sphere
 from proxform.modeling.solver import register as _register
 
-__all__: list[str] = []
+__all__ = [
+    "Report",
+    "complementary",
+    "function",
+    "linear_map",
+    "low_rank",
+    "member",
+    "orthonormal",
+    "sparse",
+    "sphere",
+    "tfocs",
+]
 
 _register()

@@ -23,9 +23,12 @@ class Quadratic:
     constant: float = 0.0
     convex: bool = True
 
+    def curvature(self, x: Array) -> Array:
+        """The Hessian times x."""
+        return self.q * x if self.P is None else self.q * x + self.P.apply(x)
+
     def gradient(self, x: Array) -> Array:
-        separable = self.c + self.q * x
-        return separable if self.P is None else separable + self.P.apply(x)
+        return self.c + self.curvature(x)
 
     def value(self, x: Array) -> float:
         return dot(x, self.gradient(x) + self.c) / 2 + self.constant
@@ -73,6 +76,11 @@ class ProxForm:
     @property
     def convex(self) -> bool:
         return self.f.convex and all(block.atom.convex for block in (*self.g, *self.h))
+
+    def prox(self, v: Array, step: Array | float) -> Array:
+        """The prox of g together with the linear and diagonal parts of f."""
+        shrink = 1 / (1 + step * self.f.q)
+        return self.g.prox(shrink * (v - step * self.f.c), shrink * step)
 
     def feasibility(self) -> "ProxForm":
         """The same constraints and domains, with no objective."""

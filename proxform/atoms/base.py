@@ -25,7 +25,9 @@ class Atom(ABC):
     is_set: ClassVar[bool] = False
     finite: ClassVar[bool] = True  # φ is finite everywhere
     convex: ClassVar[bool] = True
+    bounded: ClassVar[bool] = False  # said only of nonconvex sets
     smooth: ClassVar[bool] = False  # φ has `derivatives`
+    exact: ClassVar[bool] = True  # the prox is exact, so that it proves a subgradient
     curvature: ClassVar[float] = np.inf  # a Lipschitz constant of the derivative
     degree: ClassVar[int] = 1  # far from zero, φ grows like this power
     any_steps: ClassVar[bool] = False  # the entries of a group may each have their own step
@@ -50,6 +52,10 @@ class Atom(ABC):
     def cost(self) -> float:
         return self.effort * self.size
 
+    def weights(self) -> Array:
+        """The weight of each entry."""
+        return np.repeat(self.weight, self.width)
+
     def value(self, x: Array) -> float:
         return dot(self.weight, self.values(x.reshape(-1, self.width)).ravel())
 
@@ -72,7 +78,11 @@ class Atom(ABC):
 
     def slopes(self, magnitude: Array) -> Array:
         """For each entry, the order of the function's slope at an argument of that magnitude."""
-        return np.repeat(self.weight, self.width) * magnitude ** (self.degree - 1)
+        return self.weights() * magnitude ** (self.degree - 1)
+
+    def within(self, lower: Array, upper: Array) -> "Atom | None":
+        """An atom whose prox, followed by clipping, is the prox of this one plus the box, if there is one."""
+        return None
 
     def kind(self) -> Hashable:
         """Atoms of equal kind can be joined."""

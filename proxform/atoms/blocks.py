@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxform.arrays import Array
+from proxform.arrays import Array, dot
 from proxform.atoms.base import Atom
 
 VANISHING = 1e-40  # a prox with steps this much shorter only projects onto the domain
@@ -67,6 +67,15 @@ class Blocks:
             x[block.where] = block.prox(x, step)
         return x
 
+    def gradient(self, x: Array) -> Array:
+        """Of the smooth blocks; zero on the others."""
+        gradient = np.zeros(self.size)
+        for block in self.blocks:
+            if block.atom.smooth:
+                slope = block.atom.gradient(block.argument(x))
+                gradient[block.where] = slope if block.scale is None else block.scale * slope
+        return gradient
+
     def prox_conjugate(self, v: Array, step: Array | float) -> Array:
         """The prox of the convex conjugate, by Moreau's identity."""
         return v - step * self.prox(v / step, 1 / step)
@@ -101,3 +110,44 @@ class Domain(Atom):
 
     def shrink(self, V: Array, t: Array) -> Array:
         return V if self.inner.finite else self.inner.shrink(V, VANISHING * t)
+
+
+@dataclass(eq=False)
+class Whole(Atom):
+    """A sum of blocks as one atom."""
+
+    inner: Blocks
+    name, rule = "folded atoms", "their own proxes"
+    finite = False
+
+    def values(self, X: Array) -> Array:
+        return np.array([self.inner.value(X[0])])
+
+    def shrink(self, V: Array, t: Array) -> Array:
+        return self.inner.prox(V[0], float(t[0]))
+
+
+@dataclass(eq=False)
+class Envelope(Atom):
+    """The Moreau envelope min inner(u) + ‖u − x‖²/(2·gamma), a smooth function just below `inner`."""
+
+    inner: Atom
+    gamma: float
+    name, rule = "Moreau envelope", "the prox of its function"
+    smooth = True
+
+    def __post_init__(self) -> None:
+        self.__dict__.update(curvature=1 / self.gamma)
+
+    def _prox(self, x: Array, step: float) -> Array:
+        return self.inner.prox(x, np.full(x.size, step))
+
+    def values(self, X: Array) -> Array:
+        u = self._prox(X[0], self.gamma)
+        return np.array([self.inner.value(u) + dot(u - X[0], u - X[0]) / (2 * self.gamma)])
+
+    def derivatives(self, X: Array) -> Array:
+        return (X - self._prox(X[0], self.gamma)) / self.gamma
+
+    def shrink(self, V: Array, t: Array) -> Array:
+        return V + t / (t + self.gamma) * (self._prox(V[0], t[0] + self.gamma) - V)

@@ -75,7 +75,7 @@ class Spectral(Atom):
     inner: Atom
 
     def __post_init__(self) -> None:
-        for trait in ("is_set", "finite", "convex", "degree"):
+        for trait in ("is_set", "finite", "convex", "bounded", "degree"):
             setattr(self, trait, getattr(self.inner, trait))
 
     def spectrum(self, X: Array) -> Array:

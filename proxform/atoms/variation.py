@@ -28,6 +28,9 @@ class TotalVariation(Atom):
     def shrink(self, V: Array, t: Array) -> Array:
         return _fuse(V, np.repeat(t, self.width).reshape(V.shape), self.left, self.right)
 
+    def within(self, lower: Array, upper: Array) -> Atom | None:
+        return self if (lower == lower[0]).all() and (upper == upper[0]).all() else None
+
     def slopes(self, magnitude: Array) -> Array:
         return np.repeat(self.weight * (self.right - self.left).mean(axis=1), self.width)
 

@@ -61,7 +61,7 @@ def descent_ray(form: ProxForm, scaling: Scaling, now: Verdict, drift: Array) ->
     z = form.h.prox(Kx, step / D**2)
     slope = dot(f.c, x) + form.g.value(x) + form.h.value(z)
     leak = max(scaling.dual, largest(now.y / D)) * largest(D * (Kx - z))
-    leak += scaling.primal * largest(E * (f.q * x if f.P is None else f.q * x + f.P.apply(x)))
+    leak += scaling.primal * largest(E * f.curvature(x))
     if -slope > PROOF * leak + reach * scaling.dual / PROOF + ROUNDING * dot(np.abs(f.c), np.abs(x)):
         return x / norm(x)
     return None

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -10,32 +10,34 @@ import numpy as np
 from proxform.arrays import Array
 from proxform.backends.certificates import Farkas, descent_ray, infeasibility
 from proxform.backends.halpern import halpern
+from proxform.backends.interruptions import interruptions
 from proxform.backends.stopping import Verdict, judge
 from proxform.backends.strategy import step_cost
-from proxform.backends.workspace import Workspace
+from proxform.backends.workspace import Halt, Workspace
 from proxform.form import Point
 
 Run: TypeAlias = Callable[[Workspace, Point], Iterator[Point]]
 
 CHECK_OVERHEAD = 120_000  # nanoseconds of interpreter time in one stopping test
 LONGEST_GAP = 200  # steps between two tests
-PATIENCE = 30_000  # steps before a run with no step limit can be given up as hopeless
-STEP_LIMIT = 1_000_000  # where none is given
+STEP_LIMIT = 300_000  # where none is given
+PATIENCE = 20_000  # steps, or
+PATIENCE_COST = 6e10  # estimated nanoseconds, before a run with no step limit can be given up as hopeless
+HOPELESS = 30  # a run is hopeless if its trend promises this many times the steps that it has taken
 
 
 class Watcher(Protocol):
-    def step(self, steps: int, point: Point) -> bool:
-        """Told of every step. True stops the run."""
+    every_step: bool
 
-    def check(self, steps: int, verdict: Verdict, notes: dict[str, float]) -> None:
-        """Told of every stopping test."""
+    def check(self, steps: int, verdict: Verdict, x: Array, notes: dict[str, float]) -> bool:
+        """Told of every stopping test, or of every step. True stops the run."""
 
 
 @dataclass(frozen=True)
 class Limits:
     max_iters: int | None = None
     deadline: float = np.inf  # on the clock of time.perf_counter
-    watcher: Watcher | None = field(default=None, repr=False)
+    watcher: Watcher | None = None
 
 
 @dataclass
@@ -46,71 +48,71 @@ class Result:
     best: Verdict
     farkas: Farkas | None = None
     ray: Array | None = None
+    cut_short: bool = False  # by one of the user's limits, and not by the method or the driver
 
 
-def drive(run: Run, work: Workspace, start: Point, limits: Limits, steps: int = 0) -> Result:
-    """Iterate until a checked answer or a limit. A limit returns the best point seen."""
-    form, eps, watcher = work.form, work.eps, limits.watcher
-    ratio = 2 + CHECK_OVERHEAD / step_cost(form)
-    first, due, point = steps, steps + 1, start
+def drive(run: Run, work: Workspace, start: Point, limits: Limits, steps: int = 0, published: bool = False) -> Result:
+    """Iterate until a checked answer or a limit.
+
+    At a limit the result is the best point seen, or the last iterate, untouched, of a `published` method.
+    """
+    form, eps, watcher, first = work.form, work.eps, limits.watcher, steps
+    ratio, due, point = 2 + CHECK_OVERHEAD / step_cost(form), steps + 1, start
     best = previous = None
-    reason = "the method has ended"
-
-    with np.errstate(all="ignore"):
+    stop = halt = ""
+    with np.errstate(all="ignore"), interruptions() as interruption:
         try:
             for point in run(work, start):
                 steps += 1
-                if stop := _limit(limits, steps, point):
-                    reason = stop
-                    break
-                if steps < due:
+                stop = "interrupted by Ctrl-C" if interruption.pressed else _limit(limits, steps)
+                if not (stop or steps >= due or (watcher and watcher.every_step)):
                     continue
                 now = judge(form, work.scaling, point, eps)
+                if watcher and watcher.check(steps, now, point.x if published else now.x, point.notes or {}):
+                    stop = "stopped by the callback"
+                if not (stop or steps >= due):
+                    continue  # watching does not change where a run ends
+                best = now if best is None or now.error <= best.error else best
                 work.errors.append((steps - first, now.error))
-                if watcher:
-                    watcher.check(steps, now, point.notes or {})
-                best = now if best is None or now.error < best.error else best
-                if now.error <= eps:
+                if stop or now.error <= eps:
                     break
                 if not np.isfinite(now.x).all():
-                    reason = "the iterates diverged"
-                    break
-                if previous is not None and _is_stuck(work) and form.convex:
+                    raise Halt("the iterates diverged")
+                if previous is not None and work.is_stuck() and form.convex:
                     if proof := _certify(work, limits, steps, now, previous):
                         return proof
-                    if limits.max_iters is None and steps - first > PATIENCE and _is_hopeless(work):
-                        reason = "progress has stalled"
-                        break
+                if limits.max_iters is None and _is_hopeless(work):
+                    raise Halt("progress has stalled")
                 previous = now
                 # This spacing balances the cost of the tests against the steps wasted after convergence.
                 due = steps + min(round((ratio * (steps - first)) ** 0.5), LONGEST_GAP)
+        except Halt as reason:
+            halt = str(reason)
+        except np.linalg.LinAlgError:
+            halt = "the iterates diverged"
         except KeyboardInterrupt:
-            reason = "interrupted by Ctrl-C"
+            stop = "interrupted by Ctrl-C"
         if best is None or best.error > eps:
-            now = judge(form, work.scaling, point, eps)
-            best = now if best is None or now.error < best.error else best
-            if watcher:
-                watcher.check(steps, now, point.notes or {})
+            if not np.isfinite(point.x).all() or not np.isfinite(point.y).all():
+                point = start if best is None else Point(best.x, best.y, best.z, best.s.copy)
+            last = judge(form, work.scaling, point, eps)
+            if best is None or published or last.error <= best.error:
+                best = last._replace(x=point.x) if published and last.error > eps else last
     if best.error <= eps:
         return Result("optimal", "all residuals are within eps", steps, best)
-    return Result("user_limit", reason, steps, best)
+    return Result("user_limit", stop or halt, steps, best, cut_short=bool(stop))
 
 
-def _limit(limits: Limits, steps: int, point: Point) -> str | None:
-    if limits.watcher and limits.watcher.step(steps, point):
-        return "stopped by the callback"
+def _limit(limits: Limits, steps: int) -> str:
     if steps >= (limits.max_iters or STEP_LIMIT):
         return "max_iters was reached"
-    return "time_limit was reached" if time.perf_counter() >= limits.deadline else None
-
-
-def _is_stuck(work: Workspace) -> bool:
-    """A run that is converging briskly needs no search for certificates."""
-    return len(work.errors) > 3 and work.errors[-1][1] > work.errors[-3][1] / 2
+    return "time_limit was reached" if time.perf_counter() >= limits.deadline else ""
 
 
 def _is_hopeless(work: Workspace) -> bool:
-    return work.steps_to_go() > 100 * work.errors[-1][0]
+    steps = work.errors[-1][0]
+    patient = steps < PATIENCE and (steps < PATIENCE / 10 or steps * step_cost(work.form) < PATIENCE_COST)
+    return not patient and work.steps_to_go() > HOPELESS * steps
 
 
 def _certify(work: Workspace, limits: Limits, steps: int, now: Verdict, previous: Verdict) -> Result | None:
@@ -121,12 +123,12 @@ def _certify(work: Workspace, limits: Limits, steps: int, now: Verdict, previous
         return None
     constraints = Workspace(form.feasibility(), work.eps)
     origin = Point(np.zeros(form.size), np.zeros(constraints.form.h.size))
-    found = drive(halpern, constraints, origin, Limits(limits.max_iters, limits.deadline), steps)
+    found = drive(halpern, constraints, origin, replace(limits, watcher=None), steps)
     if found.status == "optimal":
         return Result("unbounded", "the objective falls along a feasible ray", found.steps, now, ray=ray)
     if found.farkas is None:
-        return Result(found.status, f"{found.reason}, with a descent ray but no feasible point", found.steps, now)
+        return replace(found, reason=f"{found.reason}, with a descent ray but no feasible point", best=now)
     restricted = np.concatenate([np.full(term.atom.size, not term.atom.finite) for term in form.terms])
     y, z = np.zeros(restricted.size), now.z.copy()
     y[restricted], z[restricted] = found.farkas.y, found.farkas.z
-    return Result(found.status, found.reason, found.steps, now, found.farkas._replace(y=y, z=z))
+    return replace(found, best=now, farkas=found.farkas._replace(y=y, z=z))

@@ -13,7 +13,6 @@ from proxform.form import Point
 
 SUFFICIENT = T("SU", 0.2)  # restart when the step has shrunk to this share of the first one
 NECESSARY = T("NE", 0.5)  # or to this share, and has begun to grow
-ARTIFICIAL = T("AR", 0.36)  # or when this share of all steps has passed without a restart
 LOOK_EVERY = int(T("LE", 10))  # steps; measuring one costs a product with K
 
 
@@ -36,7 +35,7 @@ def restarted_halpern(metric: Metric, start: Point) -> Iterator[Point]:
                 r = metric.distance(x_next - x, y_next - y)
                 if k == 0:
                     first = r
-                elif r <= SUFFICIENT * first or last < r <= NECESSARY * first or k >= ARTIFICIAL * (total + k):
+                elif r <= SUFFICIENT * first or last < r <= NECESSARY * first or k >= metric.patience * (total + k):
                     break
                 last = r
             w, gamma = (k + 1) / (k + 2), metric.reflection

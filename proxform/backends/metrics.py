@@ -7,10 +7,12 @@ PDHG and PDA are both written in these two steps.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
 from proxform.arrays import Array, dot, norm
+from proxform.atoms.base import Atom
 from proxform.atoms.elementwise import Square
 from proxform.atoms.sets import Box
 from proxform.backends.systems import Plan
@@ -25,8 +27,8 @@ WEIGHT_POWER = T("WP", 0.6)  # how far ω moves towards its new estimate at a re
 WEIGHT_JUMP = 100.0  # at most, at one restart
 WEIGHT_RANGE = 1e10  # around its first guess; further out, rounding spoils the multipliers
 ROW_JUMP = T("RJ", 10.0)  # at most, for one row's weight at one restart
-ROW_RANGE = T("RR", 1e4)  # around ω; equations sit at the top
-ROW_FLOOR = T("RF", 1e-3)  # of the typical movement, so that a row at rest keeps its weight
+ROW_RANGE = T("RR", 1e5)  # around ω; equations sit at the top
+ROW_FLOOR = T("RF", 3e-2)  # of the typical movement, so that a row at rest keeps its weight
 PROXIMAL = T("PX", 1e-6)  # times ω: the weight on entries that g leaves free, which keeps the system definite
 
 
@@ -35,6 +37,7 @@ class Metric(ABC):
 
     name: str
     reflection = 1.0  # how much of the full reflection the step tolerates
+    patience: float  # the share of all steps after which the weights are renewed in any case
     R: Array
 
     def __init__(self, work: Workspace) -> None:
@@ -66,6 +69,13 @@ class Metric(ABC):
         """The norm in which a PDHG step is firmly nonexpansive."""
 
     @abstractmethod
+    def products(self, a: Array, b: Array) -> tuple[float, float]:
+        """⟨a, a⟩ and ⟨a, b⟩ in the metric of the primal step."""
+
+    def dual_square(self, dy: Array) -> float:
+        return dot(dy, dy / self.R)
+
+    @abstractmethod
     def adapt(self, dx: Array, dy: Array, dz: Array) -> None:
         """Rebalance the steps, given the movement since the last time."""
 
@@ -87,7 +97,7 @@ class Metric(ABC):
 class DiagonalMetric(Metric):
     """x⁺ = prox of g at x − τ·(∇f + Kᵀy), with τ = E²/(ω‖DKE‖) and R = ω·D²/‖DKE‖. Needs no factor."""
 
-    name = "diagonal"
+    name, patience = "diagonal", T("AD", 0.36)
 
     def __init__(self, work: Workspace) -> None:
         super().__init__(work)
@@ -98,14 +108,13 @@ class DiagonalMetric(Metric):
             return E * K.adjoint(D2 * K.apply(E * x))
 
         self.norm = work.keep("norm", lambda: spectral_norm(gram, E.size) ** 0.5 if D.size else 0.0) or 1.0
-        self.curvature = 0.0 if P is None else spectral_norm(lambda x: E * P.apply(E * x), E.size)
         # An explicit gradient step of length 1/L leaves half of the reflection.
         self.reflection = 1.0 if P is None else 0.5
         self.set_weight(self.omega if D.size else self.scaling.weight / WEIGHT_RANGE**0.5)
 
     def set_weight(self, omega: float) -> None:
         self._note(omega)
-        self.tau = self.scaling.E**2 / (omega * self.norm + self.curvature)
+        self.tau = self.scaling.E**2 / (omega * self.norm + self.work.curvature)
         self.step = self.tau / (1 + self.tau * self.form.f.q)  # the diagonal quadratic joins g's prox
         self.R = omega / self.norm * self.scaling.D**2
         self.dual_step = 1 / self.R
@@ -134,6 +143,10 @@ class DiagonalMetric(Metric):
         square = dot(dx, dx / self.tau) + dot(dy, dy * self.dual_step) - 2 * dot(dy, self.rows(dx))
         return max(square, 0.0) ** 0.5
 
+    def products(self, a: Array, b: Array) -> tuple[float, float]:
+        weighted = a / self.step
+        return dot(weighted, a), dot(weighted, b)
+
     def adapt(self, dx: Array, dy: Array, dz: Array) -> None:
         self.set_weight(self._moved_weight(norm(dx / self.scaling.E), norm(dy / self.scaling.D)))
 
@@ -144,12 +157,14 @@ class FactoredMetric(Metric):
     Any positive R is allowed, so each row gets the weight at which its z and its y move equally.
     """
 
-    name = "factored"
+    name, patience = "factored", T("AF", 0.05)
 
     def __init__(self, work: Workspace, plan: Plan) -> None:
         super().__init__(work)
         form, (m, n) = self.form, self.form.K.shape
-        self.m, self.system = m, work.keep("system", lambda: plan.make(form.K, form.f.P))
+        self.m, self.system = m, work.keep("system", lambda: plan.make(form.K, form.f.P if form.f.convex else None))
+        # A P that is not convex stays out of the matrix, and its norm takes its place.
+        self.diagonal = form.f.q if form.f.convex else work.curvature / self.scaling.E**2 + form.f.q
         self.units = np.concatenate((self.scaling.D, 1 / self.scaling.E)) ** 2
         # Some rows need no guess: equations, entries that g leaves free, and squares.
         self.fixed, self.squares = np.zeros(m + n), np.zeros(m + n)
@@ -167,25 +182,36 @@ class FactoredMetric(Metric):
                     self.squares[block.where] = atom.weight
         self.folded = self.fixed[m:] != PROXIMAL
         self.adaptive = (self.fixed == 0) & (self.squares == 0)
-        self.weights = np.where(self.fixed > 0, self.fixed, self._pool(work.kept.get("row weights", np.ones(m + n))))
+        self.weights = np.where(self.fixed > 0, self.fixed, self.pool(work.kept.get("row weights", np.ones(m + n))))
         self.set_weight(self.omega)
 
     def set_weight(self, omega: float) -> None:
         self._note(omega)
         self.R = np.where(self.squares > 0, self.squares, omega * self.units * self.weights)
         self.dual_step = 1 / self.R
-        self.system.factor(self.form.f.q + self.R[self.m :], self.R[: self.m])
+        self.system.factor(self.diagonal + self.R[self.m :], self.R[: self.m])
 
     def enter(self, point: Point) -> tuple[Array, Array]:
-        form, x, y = self.form, point.x, point.y.copy()
-        # With R equal to its weight and y equal to its gradient, a square is minimised exactly.
-        for block in form.h:
+        s = np.zeros(point.x.size) if point.s is None else point.s()
+        return point.x, self.with_squares(point.x, np.concatenate((point.y, s)))
+
+    def with_squares(self, x: Array, y: Array) -> Array:
+        """With R equal to its weight and y equal to its gradient, a square is minimised exactly."""
+        for term, block in zip(self.form.terms, self.form.h):
             if isinstance(block.atom, Square):
-                y[block.where] = block.atom.gradient(block.argument(form.K.apply(x)))
-        return x, np.concatenate((y, np.zeros(x.size) if point.s is None else point.s()))
+                y[block.where] = block.atom.gradient(term.D.apply(x) + (0 if term.b is None else term.b))
+        return y
+
+    def rows_of(self, chosen: Callable[[Atom], bool]) -> Array:
+        mask = np.zeros(self.R.size, bool)
+        for blocks, part in ((self.form.h, mask[: self.m]), (self.form.g, mask[self.m :])):
+            for block in blocks:
+                part[block.where] |= chosen(block.atom)
+        return mask
 
     def primal(self, x: Array, y: Array) -> Array:
-        return x - self.system.solve(self.form.f.gradient(x) + self.form.K.adjoint(y[: self.m]) + y[self.m :])
+        self.gradient = self.form.f.gradient(x) + self.form.K.adjoint(y[: self.m]) + y[self.m :]
+        return x - self.system.solve(self.gradient)
 
     def dual(self, x: Array, y: Array) -> tuple[Array, Array]:
         m, step = self.m, self.dual_step
@@ -204,20 +230,20 @@ class FactoredMetric(Metric):
         w = self.rows(dx) - dy * self.dual_step
         return dot(w, self.R * w) ** 0.5
 
-    def adapt(self, dx: Array, dy: Array, dz: Array) -> None:
-        a, b = dz * dz * self.R * self.adaptive, dy * dy * self.dual_step * self.adaptive
-        total_a, total_b = a.sum(), b.sum()
-        omega = self._moved_weight(total_a**0.5, self.omega * total_b**0.5)
-        if 0 < total_a + total_b < np.inf:
-            floor = ROW_FLOOR**2 * (total_a + total_b) / 2 / self.adaptive.sum()
-            if T("SEP",1) and total_a>0 and total_b>0:
-                ratio = self._pool(b / total_b + floor/(total_a+total_b)*2) / self._pool(a / total_a + floor/(total_a+total_b)*2)
-            else:
-                ratio = self._pool(b + floor) / self._pool(a + floor)
-            change = np.clip(ratio ** T("RP", 0.25), 1 / ROW_JUMP, ROW_JUMP)
-            weights = self._pool(np.clip(self.weights * change, 1 / ROW_RANGE, ROW_RANGE))
-            self.weights = self.work.kept["row weights"] = np.where(self.adaptive, weights, self.weights)
-        self.set_weight(omega)
+    def products(self, a: Array, b: Array) -> tuple[float, float]:
+        """a must be the latest primal step, whose product with the matrix is at hand."""
+        return dot(self.gradient, a), dot(self.gradient, b)
 
-    def _pool(self, amounts: Array) -> Array:
+    def adapt(self, dx: Array, dy: Array, dz: Array) -> None:
+        Kdx, moving = self.rows(dx), self.squares == 0
+        primal, dual = dot(Kdx * moving, self.R * Kdx), dot(dy * moving, dy * self.dual_step)
+        a, b = dz * dz * self.R * self.adaptive, dy * dy * self.dual_step * self.adaptive
+        if 0 < (total := a.sum() + b.sum()) < np.inf:
+            floor = ROW_FLOOR**2 * total / 2 / self.adaptive.sum()
+            change = np.clip((self.pool(b + floor) / self.pool(a + floor)) ** 0.25, 1 / ROW_JUMP, ROW_JUMP)
+            weights = self.pool(np.clip(self.weights * change, 1 / ROW_RANGE, ROW_RANGE))
+            self.weights = self.work.kept["row weights"] = np.where(self.adaptive, weights, self.weights)
+        self.set_weight(self._moved_weight(primal**0.5, self.omega * dual**0.5))
+
+    def pool(self, amounts: Array) -> Array:
         return np.concatenate((self.form.h.pool(amounts[: self.m]), self.form.g.pool(amounts[self.m :])))

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxform.arrays import Array, norm
+from proxform.arrays import Array, norm, rms
 from proxform.atoms.base import Atom
 from proxform.atoms.blocks import Blocks
 from proxform.form import ProxForm
 
 PASSES = 8  # of normalising the rows and the columns in turn
+NOISE = 1e-13  # a number this much smaller than its neighbours is a rounded zero
 SETTLED = 1.3  # a pass that changes no scale by more than this factor is the last
 
 
@@ -24,6 +25,11 @@ class Scaling:
     primal: float  # a typical entry of x/E and of D·Kx, judging by the data
     dual: float  # a typical entry of y/D and of E·∇f
     weight: float  # the first guess at ‖y/D‖/‖x/E‖
+
+    @property
+    def natural_weight(self) -> float:
+        """The same guess at ‖y‖/‖x‖, for methods that take one step size for all entries."""
+        return self.weight * (rms(self.D) or 1 / rms(self.E)) / rms(self.E)
 
 
 def pool_columns(form: ProxForm, amounts: Array) -> Array:
@@ -67,6 +73,8 @@ def measure(form: ProxForm, D: Array, E: Array) -> Scaling:
     forced_x, loose_x = _magnitudes(form.g)
     forced_z, loose_z = _magnitudes(form.h)
     loose_x = np.where(loose_x > 0, loose_x, np.abs(f.c) / np.where(curvature > 0, curvature, np.inf))
+    widest = min(max(loose_x.max(initial=0), loose_z.max(initial=0)), 1e4)
+    forced_x, forced_z = (np.where(forced > NOISE * widest, forced, 0) for forced in (forced_x, forced_z))
     used = E > 0
     per_x = used / np.where(used, E, 1.0)
     # Bounds that the origin satisfies may be far too wide, so they count only if nothing else does.
@@ -90,7 +98,7 @@ def measure(form: ProxForm, D: Array, E: Array) -> Scaling:
 
 def _positive(*parts: Array) -> Array:
     values = np.concatenate(parts)
-    return values[values > 0]
+    return values[values > NOISE * values.max(initial=0)]
 
 
 def _median(values: Array, default: float = 1.0) -> float:

@@ -80,11 +80,16 @@ def judge(form: ProxForm, scaling: Scaling, point: Point, eps: float) -> Verdict
 def _complete(form: ProxForm, scaling: Scaling, point: Point) -> tuple[Array, ...]:
     """x, y, z, s, Kx and Kᵀy. What the method did not give comes from one prox at a natural step."""
     x, y, z = point.x, point.y, point.z
-    if z is None:
-        R = scaling.weight * scaling.D**2
-        v = form.K.apply(x) + y / R
-        z = form.h.prox(v, 1 / R)
-        y = R * (v - z)
+    Kx, y, z = form.K.apply(x), y.copy(), np.empty(y.size) if z is None else z.copy()
+    for block in form.h:
+        rows = block.where
+        if block.atom.smooth and (point.z is None or not block.atom.exact):
+            y[rows], z[rows] = block.atom.gradient(block.argument(Kx)), Kx[rows]
+        elif point.z is None:
+            R = scaling.weight * scaling.D**2
+            v = Kx + y / R
+            z[rows] = block.prox(v, 1 / R)
+            y[rows] = R[rows] * (v[rows] - z[rows])
     Kty = form.K.adjoint(y)
     if point.s is not None:
         s = point.s()
@@ -95,5 +100,5 @@ def _complete(form: ProxForm, scaling: Scaling, point: Point) -> tuple[Array, ..
         step = step / (1 + step * form.f.q)
         v = x - step * (form.f.gradient(x) + Kty)
         x = form.g.prox(v, step)
-        s = (v - x) / step
-    return x, y, z, s, form.K.apply(x), Kty
+        s, Kx = (v - x) / step, form.K.apply(x)
+    return x, y, z, s, Kx, Kty

@@ -9,6 +9,7 @@ import psutil
 import qdldl
 import scipy.sparse as sp
 from scipy.linalg.blas import dtrsv
+from scipy.sparse.linalg import LinearOperator, cg
 
 from proxform.arrays import Array, Matrix, norm
 from proxform.backends.fill import factor_size
@@ -76,7 +77,7 @@ class Normal(System):
 
     def __init__(self, K: Operator, P: Operator | None) -> None:
         super().__init__(K, P)
-        self.matrix, self.base = K.matrix(), 0.0 if P is None else _dense(P.matrix())
+        self.matrix, self.base = K.matrix(), 0.0 if P is None else dense(P.matrix())
 
     def _factor(self, d: Array, R: Array) -> None:
         self.inverse = _cholesky(_gram(self.matrix, R) + self.base, d)
@@ -97,6 +98,18 @@ class Woodbury(System):
 
     def _solve(self, r: Array) -> Array:
         return (r - self.K.adjoint(self.inverse(self.K.apply(r / self.d)))) / self.d
+
+
+class ConjugateGradients(System):
+    """No factor at all, for a system that is too large for one or has no matrix."""
+
+    def factor(self, d: Array, R: Array) -> None:
+        self.d, self.R = d, R
+
+    _factor = factor
+
+    def _solve(self, r: Array) -> Array:
+        return cg(LinearOperator((r.size, r.size), self.multiply, dtype=float), r, rtol=1e-8, maxiter=500)[0]
 
 
 class Plan(NamedTuple):
@@ -162,7 +175,7 @@ def saddle_matrix(K: Operator, P: Operator | None) -> Matrix:
     return sp.csc_matrix((values, (rows, columns)), shape=(m + n, m + n))
 
 
-def _dense(matrix: Matrix) -> Array:
+def dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sp.issparse(matrix) else matrix
 
 
@@ -170,7 +183,7 @@ def _gram(A: Matrix, weights: Array) -> Array:
     if sp.issparse(A) and A.shape[0] * A.shape[1] < 4e4 + 8 * A.nnz:
         A = A.toarray()
     scaled = A * np.sqrt(weights)[:, None]
-    return _dense(scaled.T @ scaled)
+    return dense(scaled.T @ scaled)
 
 
 def _cholesky(G: Array, diagonal: Array) -> Callable[[Array], Array]:

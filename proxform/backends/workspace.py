@@ -9,6 +9,11 @@ import numpy as np
 from proxform.arrays import Array
 from proxform.backends.scaling import Scaling, equilibrate, measure
 from proxform.form import Point, ProxForm
+from proxform.operators import spectral_norm
+
+
+class Halt(Exception):
+    """A method cannot go on. The message says why, and the driver returns what it has."""
 
 
 @dataclass
@@ -47,6 +52,16 @@ class Workspace:
     @cached_property
     def scaling(self) -> Scaling:
         return measure(self.form, *self.keep("equilibration", lambda: equilibrate(self.form)))
+
+    @cached_property
+    def curvature(self) -> float:
+        """The norm of the equilibrated P."""
+        P, E = self.form.f.P, self.scaling.E
+        return 0.0 if P is None else spectral_norm(lambda x: E * P.apply(E * x), E.size)
+
+    def is_stuck(self) -> bool:
+        """A run that is converging briskly needs no search for certificates."""
+        return len(self.errors) > 3 and not self.errors[-1][1] <= self.errors[-3][1] / 2
 
     def steps_to_go(self) -> float:
         """How many more steps the trend of the errors over the last half of the run promises."""

@@ -6,9 +6,11 @@ from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from proxform.backends.registry import SOLVERS, Method
+from proxform.reductions.admission import NONCONVEX_CALL
 
 
 def _is_flag(value: Any) -> bool:
@@ -38,7 +40,18 @@ COMMON: dict[str, Check] = {
     "progress": FLAG,
     "variant": (lambda v: isinstance(v, str), "a name"),
 }
-SPECIAL: dict[str, Check] = {}
+SPECIAL: dict[str, Check] = {
+    **dict.fromkeys(["tau", "sigma", "relaxation", "rho", "rho_init", "rho_max", "mu", "step", "smoothing"], POSITIVE),
+    **dict.fromkeys(["accelerate", "nonconvex", "restart", "backtracking", "continuation"], FLAG),
+    **dict.fromkeys(["theta", "kappa"], (lambda v: _is_number(v) and np.isfinite(v), "a number")),
+    **dict.fromkeys(["restarts", "seed"], (lambda v: _is_whole(v) and v >= 0, "a nonnegative integer")),
+    "rho_inc": (lambda v: _is_number(v) and 1 <= v < np.inf, "a number of at least 1"),
+    "rho_every": COUNT,
+    "fold": (
+        lambda v: isinstance(v, list | tuple) and all(isinstance(c, cp.Constraint) for c in v),
+        "a list of the problem's constraints",
+    ),
+}
 FOR_CVXPY = {"use_quad_obj", "solver_verbose"}
 
 
@@ -50,9 +63,13 @@ class Options:
     max_iters: int | None = None
     time_limit: float = np.inf
     callback: Callable[[Any], Any] | None = None
-    history: bool | str = True
+    history: bool | str | None = None
     progress: bool | None = None
     settings: dict[str, Any] = field(default_factory=dict)  # the variant's own
+
+    @property
+    def nonconvex(self) -> bool:
+        return bool(self.settings.get("nonconvex"))
 
     @property
     def method(self) -> Method:
@@ -64,6 +81,8 @@ def parse(solver: str, given: dict[str, Any]) -> Options:
     variants = SOLVERS[solver]
     known = [*COMMON, *dict.fromkeys(name for method in variants.values() for name in method.options)]
     for name, value in given.items():
+        if name == "nonconvex" and name not in known:
+            raise TypeError(f"{solver} has no option 'nonconvex'. For a nonconvex model, call {NONCONVEX_CALL}.")
         if name not in known and name not in FOR_CVXPY:
             raise TypeError(f"{solver} has no option {name!r}. {_nearest(name, known)}")
         if name in known and value is not None:

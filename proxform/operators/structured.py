@@ -4,7 +4,7 @@ import numpy as np
 import scipy.fft
 import scipy.sparse as sp
 
-from proxform.arrays import Array, Matrix
+from proxform.arrays import Array, Matrix, dot
 from proxform.operators.base import Operator
 from proxform.operators.matrices import DENSE_COST
 
@@ -59,7 +59,7 @@ class Convolution(Operator):
         return self._filter(self.spectrum.conj(), y)[: self.shape[1]]
 
     def squares(self) -> Operator:
-        return Uniform(self.shape, float(self.taps @ self.taps) / self.shape[0])
+        return EqualRows(self.shape[0], np.full(self.shape[1], dot(self.taps, self.taps) / self.shape[0]))
 
     def matrix(self) -> Matrix:
         offsets = -np.arange(self.taps.size)
@@ -69,23 +69,23 @@ class Convolution(Operator):
         return f"convolution of {self.shape[1]} entries with {self.taps.size} taps"
 
 
-class Uniform(Operator):
-    """Every entry is `entry`: the `squares` of a map whose rows and columns should be scaled alike."""
+class EqualRows(Operator):
+    """`row`, repeated: the `squares` of a map whose rows should all be scaled alike."""
 
-    def __init__(self, shape: tuple[int, int], entry: float) -> None:
-        self.shape, self.entry, self.entries, self.cost = shape, entry, shape[0] * shape[1], sum(shape)
+    def __init__(self, count: int, row: Array) -> None:
+        self.shape, self.row, self.entries, self.cost = (count, row.size), row, count * row.size, count + row.size
 
     def apply(self, x: Array) -> Array:
-        return np.full(self.shape[0], self.entry * x.sum())
+        return np.full(self.shape[0], dot(self.row, x))
 
     def adjoint(self, y: Array) -> Array:
-        return np.full(self.shape[1], self.entry * y.sum())
+        return self.row * y.sum()
 
     def squares(self) -> Operator:
-        return Uniform(self.shape, self.entry**2)
+        return EqualRows(self.shape[0], self.row**2)
 
     def matrix(self) -> Matrix:
-        return np.full(self.shape, self.entry)
+        return np.tile(self.row, (self.shape[0], 1))
 
     def describe(self) -> str:
-        return "constant {}×{}".format(*self.shape)
+        return "equal rows {}×{}".format(*self.shape)

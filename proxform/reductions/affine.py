@@ -67,6 +67,8 @@ class Affine:
 
     def mapped(self, core: Operator) -> "Affine":
         """core·self, with `core` left as it is unless it is small."""
+        if core.shape[0] == 1:
+            return self.weighted_sum(core.adjoint(np.ones(1)))
         if isinstance(core, Sparse) or core.entries <= SMALL:
             return self.through(Rows.of(core.matrix()))
         heavy = [] if self.is_constant else [Mapped(Rows.picking(np.arange(core.shape[0])), core, self)]

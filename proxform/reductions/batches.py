@@ -7,12 +7,15 @@ import numpy as np
 
 from proxform.arrays import Array, members
 from proxform.atoms.elementwise import NegLog, TwoPiece
+from proxform.atoms.sets import Box
 from proxform.atoms.spectral import OfEigenvalues, PSDCone
 from proxform.atoms.variation import TotalVariation
 from proxform.reductions.affine import Affine
 from proxform.reductions.data import infinite_data
 from proxform.reductions.pieces import Piece
 from proxform.reductions.rows import Rows
+
+ROUNDING = 1e-14  # relative size of a number that is only the error of a cancelled sum
 
 
 class Batch:
@@ -48,6 +51,19 @@ class Batch:
         rows = members(groups, self.atom.width)
         light = self.arg.light if rows.size == self.arg.size else self.arg.light.take(rows)
         return light.columns, light.values, self.arg.offset[rows]
+
+    def drop_rounding(self, across_pieces: bool) -> None:
+        """Drop equations that are rounding error beside the rest of their constraint.
+
+        The imaginary part of a Hermitian matrix's diagonal is one. Equilibration would make it a real
+        constraint. A complex constraint is two pieces, hence `across_pieces`.
+        """
+        if isinstance(self.atom, Box) and (equal := (self.atom.lower == self.atom.upper) & (self.reads > 0)).any():
+            sizes, light = np.abs(self.atom.upper, where=equal, out=np.zeros(equal.size)), self.arg.light
+            np.maximum.at(sizes, light.rows, np.abs(light.values))
+            scale = np.maximum.reduceat(sizes * equal, self.tops[:-1])
+            scale = scale.max() if across_pieces else np.minimum(np.repeat(scale, np.diff(self.tops)), 100)
+            self.pending &= ~(equal & (sizes < ROUNDING * scale))
 
     def fold(self, groups: Array) -> None:
         self.pending[groups], self.folded[groups] = False, True

@@ -5,19 +5,38 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from proxform.arrays import Array
 from proxform.atoms.cones import ExponentialCone, PowerCone, SecondOrderCone
+from proxform.atoms.nonconvex import Integers
 from proxform.atoms.sets import Box
 from proxform.atoms.spectral import PSDCone, triangle
+from proxform.reductions import hooks
 from proxform.reductions.affine import Affine
 from proxform.reductions.data import by_groups, flat, infinite_data
 from proxform.reductions.linear import Lower, packed
-from proxform.reductions.pieces import Piece
+from proxform.reductions.nodes import SetConstraint
+from proxform.reductions.pieces import Dual, Piece
+
+SCALAR_ARITHMETIC = cp.atoms.AddExpression, NegExpression, cp.atoms.MulExpression, DivExpression
 
 
 def shaped(values: Array, shape: tuple[int, ...]) -> Any:
     return values.reshape(shape, order="F") if shape else float(values[0])
+
+
+def padded(dual: Dual | None, expr: Any, cone_shapes: dict[int, tuple[int, ...]]) -> Dual | None:
+    """CVXPY gives a scalar constraint's dual the shape of its cone form, which is (1,) for some atoms."""
+    stack, depth = [expr], 0
+    while stack:
+        node = stack.pop()
+        depth = max(depth, isinstance(node, cp.quad_over_lin | cp.atoms.QuadForm) and not node.is_constant())
+        depth = max(depth, len(cone_shapes.get(id(node), ())))
+        if isinstance(node, SCALAR_ARITHMETIC):
+            stack += [arg for arg in node.args if not arg.shape]
+    return (lambda y, z: np.reshape(dual(y, z), (1,) * depth)) if depth and dual else dual
 
 
 def nonpositive(constraint: Any, arg: Affine) -> Piece:
@@ -54,6 +73,24 @@ def semidefinite(expr: Any, lower: Lower) -> Piece:
     return Piece(cone, packed(expr, lower), dual)
 
 
+def _packed_semidefinite(constraint: Any, lower: Lower) -> Piece:
+    order, arg = hooks.packed_order(constraint), lower(constraint.args[0])
+    width = order * (order + 1) // 2
+    return Piece(PSDCone(np.ones(arg.size // width), order, width=width), arg, lambda y, z: -y)
+
+
+def whole_numbers(variable: cp.Variable, lower: Lower) -> Piece:
+    whole, boolean = (hooks.marked_entries(variable, kind) for kind in ("integer", "boolean"))
+    entries = np.flatnonzero(whole | boolean)
+    limits = np.where(boolean, 0, -np.inf)[entries], np.where(boolean, 1, np.inf)[entries]
+    return Piece(Integers(np.ones(entries.size), *limits), lower(variable).take(entries))
+
+
+def _member(constraint: SetConstraint, lower: Lower) -> Piece:
+    arg, back = lower(constraint.args[0]).take(constraint.order), np.argsort(constraint.order)
+    return Piece(constraint.atom, arg, lambda y, z: shaped(y[back], constraint.shape))
+
+
 def _exponential(constraint: Any, lower: Lower) -> Piece:
     count = constraint.args[0].size
     triples = Affine.interleave([lower(arg) for arg in constraint.args], count)
@@ -82,6 +119,8 @@ RULES: dict[type, Callable[[Any, Lower], Piece]] = {
     cp.Zero: _equality,
     cp.SOC: _second_order,
     cp.PSD: lambda constraint, lower: semidefinite(constraint.expr, lower),
+    hooks.SvecPSD: _packed_semidefinite,
+    SetConstraint: _member,
     cp.ExpCone: _exponential,
     cp.PowCone3D: _power,
     cp.constraints.PowCone3DApprox: _power,

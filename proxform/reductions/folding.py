@@ -10,6 +10,7 @@ from proxform.arrays import Array, as_slice, dot, members
 from proxform.atoms.base import Atom
 from proxform.atoms.blocks import Block, Blocks
 from proxform.atoms.elementwise import Square, TwoPiece
+from proxform.atoms.nonconvex import Union
 from proxform.atoms.sets import Box, Slab
 from proxform.form import Quadratic
 from proxform.reductions.batches import Batch
@@ -32,6 +33,12 @@ class Bound(NamedTuple):
     scale: Array
 
 
+def _priority(batch: Batch) -> tuple[bool, ...]:
+    """Where atoms compete for an entry, the one whose exactness matters most to the user wins."""
+    atom = batch.atom
+    return not isinstance(atom, Union), atom.convex, atom.finite, atom.width > 1
+
+
 class Folding:
     """Bounds come first, so that they hold exactly. `may_fold` can keep a set out of g."""
 
@@ -48,10 +55,10 @@ class Folding:
         if self.box is not None:
             self._fold_bounds(self.box)
         self.bounded = np.isfinite(self.lower.value) | np.isfinite(self.upper.value)
-        for batch in sorted(batches, key=lambda b: (b.atom.finite, b.atom.width > 1)):
+        for batch in sorted(batches, key=_priority):
             if isinstance(batch.atom, TwoPiece):
                 self._fold_kinks(batch, batch.atom)
-            if batch is not self.box and batch.pending.any():
+            if batch is not self.box and batch.pending.any() and batch.atom.exact:
                 self._fold_atom(batch)
         if self.box is not None:
             self._fold_sums(self.box)
@@ -121,11 +128,14 @@ class Folding:
         atom, groups = batch.atom, np.flatnonzero(batch.bare() & self._allowed(batch))
         if not groups.size:
             return
-        columns, a, _ = batch.entries(groups)
+        columns, a, b = batch.entries(groups)
         first = np.empty(self.taken.size, int)
         first[columns[::-1]] = np.arange(columns.size)[::-1]
         fits = ~self.taken[columns] & (first[columns] == np.arange(columns.size))
-        if atom.width > 1:
+        whole = groups.size == atom.weight.size and (a == 1).all() and not b.any() and self.bounded[columns].any()
+        if whole and (fused := atom.within(self.lower.value[columns], self.upper.value[columns])):
+            atom = fused
+        elif atom.width > 1 or not atom.convex:
             fits &= ~self.bounded[columns]
         elif not atom.finite:  # a domain that misses the bounds must yield a certificate, not be clipped
             fits &= self._meets_bounds(batch, groups)

@@ -1,13 +1,17 @@
 """Every name that proxform takes from outside CVXPY's public interface."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 try:
     from cvxpy.atoms.affine.affine_atom import AffAtom
     from cvxpy.atoms.quad_form import decomp_quad
+    from cvxpy.constraints.psd import SvecPSD
+    from cvxpy.lin_ops import lin_utils
     from cvxpy.problems.problem_form import make_problem_form
     from cvxpy.reductions.complex2real.complex2real import Complex2Real
     from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
@@ -19,6 +23,7 @@ try:
     from cvxpy.reductions.solvers.solver import Solver
     from cvxpy.reductions.solvers.solving_chain import SolvingChain
     from cvxpy.transforms.partial_optimize import PartialProblem
+    from cvxpy.utilities.solver_context import SolverInfo
 
     _construct_chain = cp.Problem._construct_chain
 except (ImportError, AttributeError) as error:
@@ -39,6 +44,7 @@ __all__ = [
     "Solution",
     "Solver",
     "SolvingChain",
+    "SvecPSD",
     "decomp_quad",
     "make_problem_form",
 ]
@@ -71,3 +77,42 @@ def bound_constraints(variable: cp.Variable) -> list[cp.Constraint]:
 def stored_value(variable: cp.Variable) -> Any:
     """A variable's value; for one with a sparsity pattern, its stored entries alone."""
     return variable._value
+
+
+@contextmanager
+def holding(variables: Sequence[cp.Variable], values: dict[int, Any]) -> Iterator[None]:
+    """Give the variables these values for a while, and then their own again."""
+    before = [variable._value for variable in variables]
+    try:
+        for variable in variables:
+            variable.save_value(values[variable.id])
+        yield
+    finally:
+        for variable, value in zip(variables, before):
+            variable._value = value
+
+
+def constant_product(matrix: Any, arg: Any, shape: tuple[int, ...]) -> Any:
+    """matrix @ arg, in the language in which CVXPY extracts coefficients."""
+    return lin_utils.mul_expr(lin_utils.create_const(matrix, matrix.shape), arg, shape)
+
+
+def context(node: Any) -> Any:
+    """What a canonicaliser is told about the solver.
+
+    The perspective's compiles its function to cones for a named solver, without running it. With SCS's
+    name the PSD cones come packed by the columns of their lower triangle, which is our own packing.
+    """
+    return SolverInfo(solver=cp.SCS, supported_constraints=frozenset()) if isinstance(node, cp.perspective) else None
+
+
+def packed_order(constraint: SvecPSD) -> int:
+    return constraint._n
+
+
+def marked_entries(variable: cp.Variable, kind: str) -> Any:
+    """Which entries, stacked by columns, are "integer" or "boolean"."""
+    marks = np.full(variable.shape or (1,), variable.attributes[kind] is True)
+    if variable.attributes[kind] is not True and variable.attributes[kind]:
+        marks[tuple(getattr(variable, f"{kind}_idx"))] = True
+    return marks.ravel(order="F")

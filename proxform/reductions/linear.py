@@ -15,6 +15,7 @@ from proxform.operators import Convolution, Dense, Sided
 from proxform.reductions import hooks
 from proxform.reductions.affine import SMALL, Affine
 from proxform.reductions.data import by_groups, constant, flat, positions
+from proxform.reductions.nodes import MappedExpression
 from proxform.reductions.rows import Rows
 
 Lower: TypeAlias = Callable[[Any], Affine]
@@ -141,6 +142,13 @@ def _convolve(node: Any, lower: Lower) -> Affine:
     return times(core.matrix(), lower(arg)) if factor.size <= SHORT_FILTER else lower(arg).mapped(core)
 
 
+def _mapped(node: MappedExpression, lower: Lower) -> Affine:
+    arg, size = lower(node.args[0]), node.operator.shape[1]
+    if arg.size == size:
+        return arg.mapped(node.operator)
+    return Affine.stack([arg.take(np.arange(top, top + size)).mapped(node.operator) for top in range(0, arg.size, size)])
+
+
 def _extract(node: Any, lower: Lower) -> Affine:
     """The fallback: CVXPY's coefficient extraction, on this atom alone."""
     values = [constant(arg) if arg.is_constant() else np.zeros(arg.shape) for arg in node.args]
@@ -166,6 +174,7 @@ RULES: dict[type, Rule] = {
     cp.kron: _kron,
     cp.conv: _convolve,
     cp.convolve: _convolve,
+    MappedExpression: _mapped,
     cp.real: _same,
     cp.conj: _same,
     cp.imag: lambda node, lower: Affine.constant(np.zeros(node.size)),

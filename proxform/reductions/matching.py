@@ -16,6 +16,7 @@ from proxform.reductions import hooks
 from proxform.reductions.affine import Affine
 from proxform.reductions.data import by_groups, constant, flat
 from proxform.reductions.linear import Lower, packed, spread, times
+from proxform.reductions.nodes import UserFunction
 
 
 class Match(NamedTuple):
@@ -197,4 +198,5 @@ RULES: dict[type, Callable[[Any, Lower], Match | None]] = {
     cp.lambda_max: _eigen,
     cp.lambda_sum_largest: _eigen,
     cp.log_det: _eigen,
+    UserFunction: lambda node, lower: Match(node.atom, lower(node.args[0])),
 }

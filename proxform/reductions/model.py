@@ -6,15 +6,18 @@ import cvxpy as cp
 import numpy as np
 
 from proxform.arrays import Array
+from proxform.atoms.base import Atom
 from proxform.atoms.cones import RotatedCone
-from proxform.atoms.elementwise import Square
+from proxform.atoms.custom import Epigraph
 from proxform.reductions import constraints, hooks
+from proxform.reductions.admission import integer_error
 from proxform.reductions.affine import Affine
 from proxform.reductions.data import brief, by_groups, infinite_data
 from proxform.reductions.lowering import Lowering
 from proxform.reductions.matching import match
+from proxform.reductions.nodes import UserFunction
 from proxform.reductions.pieces import Origin, Piece
-from proxform.reductions.quadratic import Pair, as_pair
+from proxform.reductions.quadratic import Pair, as_pair, is_convex
 from proxform.reductions.sublevel import sublevel_set
 from proxform.reductions.variables import Slot
 
@@ -22,8 +25,8 @@ from proxform.reductions.variables import Slot
 class Model:
     """minimise Σ linear + Σ pairs + Σ pieces, over `size` stacked entries."""
 
-    def __init__(self, problem: cp.Problem) -> None:
-        self.problem, self.size = problem, 0
+    def __init__(self, problem: cp.Problem, was_complex: bool = False) -> None:
+        self.problem, self.was_complex, self.size = problem, was_complex, 0
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         self.slots: dict[int, Slot] = {}
         self.linear: list[Affine] = []
@@ -31,6 +34,7 @@ class Model:
         self.pieces: list[Piece] = []
         self.owners: dict[int, Piece] = {}  # the piece that gives each constraint its dual value
         self._origin, self._fallback = Origin(None, ""), None
+        self._cone_shapes: dict[int, tuple[int, ...]] = {}
         self._lower = Lowering(self._variable, self._epigraph)
         with np.errstate(invalid="ignore"):  # infinite data is reported where it matters
             for variable in problem.variables():
@@ -41,7 +45,12 @@ class Model:
                 self._origin = Origin(constraint, constraint.label or f"constraint {position}")
                 if constraint.id not in self.owners and (piece := self._constrain(constraint)):
                     self.owners[constraint.id] = piece
+                    if type(constraint) in constraints.INEQUALITIES and constraint.shape == ():
+                        piece.dual = constraints.padded(piece.dual, constraint.expr, self._cone_shapes)
         del self._lower
+
+    def values(self, x: Array) -> dict[int, Any]:
+        return {variable.id: self.slots[variable.id].read(x) for variable in self.problem.variables()}
 
     def _add(self, piece: Piece) -> Piece:
         piece.origin, piece.fallback = self._origin, self._fallback
@@ -58,6 +67,8 @@ class Model:
                 self._constrain(bound)
             if variable.attributes["PSD"] or variable.attributes["NSD"]:
                 self._add(constraints.semidefinite(variable if variable.is_psd() else -variable, self._lower))
+            if variable.attributes["boolean"] or variable.attributes["integer"]:
+                self._add(constraints.whole_numbers(variable, self._lower))
         return Affine(slot.entries)
 
     def _minimise(self, expr: Any) -> None:
@@ -74,7 +85,9 @@ class Model:
         if pair := as_pair(node, weights, self._lower):
             self.pairs.append(pair)
             return
-        found = match(node, self._lower) if node.size and all(arg.size for arg in node.args) else None
+        if not is_convex(node, weights):
+            raise cp.error.DCPError(f"The term {brief(node)} of the objective is neither convex nor quadratic.")
+        found = match(node, self._lower) if self._is_simple(node) else None
         # An entry of weight zero adds nothing, but its atom's domain still holds.
         if found is None or not (weights.all() or found.atom.finite):
             self.linear.append(self._lower(node).weighted_sum(weights))
@@ -91,6 +104,8 @@ class Model:
             return self._inequality(constraint, constraints.INEQUALITIES[kind]) if constraint.size else None
         if kind in constraints.RULES:
             return self._add(constraints.RULES[kind](constraint, self._lower)) if constraint.size else None
+        if kind is cp.FiniteSet:
+            raise integer_error(f"The constraint {brief(constraint)} is discrete")
         if kind not in hooks.ApproxCone2Cone.CANON_METHODS:
             raise cp.SolverError(f"proxform's solvers do not support the constraint {brief(constraint)}.")
         main, others = hooks.ApproxCone2Cone.CANON_METHODS[kind](constraint, constraint.args)
@@ -125,33 +140,37 @@ class Model:
         elif not self._is_simple(node):
             values = [arg.value if arg.size else np.zeros(arg.shape) for arg in node.args]
             bound, cones = cp.Constant(node.numeric(values)), []
-        elif (bound := self._parabola(node)) is not None:
+        elif (bound := self._own_epigraph(node)) is not None:
             cones = []
         elif type(node) in hooks.CANON_METHODS:
             args = [self._lower.stand_in(arg) for arg in node.args]
-            bound, cones = hooks.CANON_METHODS[type(node)](node, args, solver_context=None)
+            bound, cones = hooks.CANON_METHODS[type(node)](node, args, solver_context=hooks.context(node))
         else:
             raise cp.SolverError(f"proxform's solvers do not support the atom {brief(node)}.")
         for cone in cones:
             self._constrain(cone)
-        value = self._lower(cp.Expression.cast_to_const(bound))
+        bound = cp.Expression.cast_to_const(bound)
+        value, self._cone_shapes[id(node)] = self._lower(bound), bound.shape
         self._fallback = outer
         return value if value.size == node.size else value.take(np.zeros(node.size, int))
 
-    def _parabola(self, node: Any) -> Any:
+    def _own_epigraph(self, node: Any) -> Any:
         """Squares go into rotated cones: CVXPY's cone adds 1 to the bound, and so loses a small one."""
-        if not isinstance(node, cp.quad_over_lin | cp.atoms.Power | cp.atoms.QuadForm):
+        if not isinstance(node, cp.quad_over_lin | cp.atoms.Power | cp.atoms.QuadForm | UserFunction):
             return None
-        found, sign = match(node, self._lower), 1.0
-        if found is not None and isinstance(found.atom, Square):
-            x, sign = found.arg.scaled(np.sqrt(found.atom.weight)), found.sign
-            v = Affine.constant(np.ones(node.size))
-        elif isinstance(node, cp.quad_over_lin):
-            x = self._lower(node.args[0]).take(by_groups(node.args[0].shape, node.axis))
-            v = self._lower(node.args[1]).take(np.zeros(node.size, int)).scaled(0.5)
+        found, t = match(node, self._lower), cp.Variable(node.shape)
+        if isinstance(node, UserFunction):
+            atom: Atom = Epigraph(np.ones(1), node.atom, width=1 + node.atom.size)
+            rest = [self._lower(node.args[0])]
         else:
-            return None
-        t = cp.Variable(node.shape)
-        cone = RotatedCone(np.ones(node.size), width=2 + x.size // node.size)
-        self._add(Piece(cone, Affine.interleave([self._lower(t), v, x], node.size)))
-        return t if sign > 0 else -t
+            if found is not None:
+                rest = [Affine.constant(np.ones(node.size)), found.arg.scaled(np.sqrt(found.atom.weight))]
+            elif isinstance(node, cp.quad_over_lin):
+                x, y = node.args
+                rest = [self._lower(y).take(np.zeros(node.size, int)).scaled(0.5)]
+                rest.append(self._lower(x).take(by_groups(x.shape, node.axis)))
+            else:
+                return None
+            atom = RotatedCone(np.ones(node.size), width=2 + rest[1].size // node.size)
+        self._add(Piece(atom, Affine.interleave([self._lower(t), *rest], node.size)))
+        return -t if found is not None and found.sign < 0 else t

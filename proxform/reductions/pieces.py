@@ -8,6 +8,8 @@ from proxform.arrays import Array
 from proxform.atoms.base import Atom
 from proxform.reductions.affine import Affine
 
+Dual = Callable[[Array, Array], Any]
+
 
 @dataclass(frozen=True, eq=False)
 class Origin:
@@ -23,6 +25,6 @@ class Piece:
 
     atom: Atom
     arg: Affine
-    dual: Callable[[Array, Array], Any] | None = None
+    dual: Dual | None = None
     origin: Origin = Origin(None, "the model")
     fallback: Any = None  # the atom in whose cone form this piece stands, if any

@@ -7,11 +7,13 @@ import cvxpy as cp
 import numpy as np
 
 from proxform.arrays import Array
+from proxform.atoms.elementwise import Square
 from proxform.form import Quadratic
 from proxform.operators import Adjoint, Grid, Operator, Product
 from proxform.reductions.affine import Affine
-from proxform.reductions.data import constant
-from proxform.reductions.linear import Lower, times
+from proxform.reductions.data import constant, positions
+from proxform.reductions.linear import Lower, spread, times
+from proxform.reductions.matching import match, operands
 from proxform.reductions.rows import Rows
 
 
@@ -21,14 +23,39 @@ class Pair(NamedTuple):
     u: Affine
     v: Affine
     node: Any
-    convex: bool = True
+    convex: bool
+
+
+def is_convex(node: Any, weights: Array) -> bool:
+    return (not (weights > 0).any() or node.is_convex()) and (not (weights < 0).any() or node.is_concave())
 
 
 def as_pair(node: Any, weights: Array, lower: Lower) -> Pair | None:
-    if not isinstance(node, cp.atoms.QuadForm):
+    """The weighted node as a pair, if it is a quadratic form, or is quadratic but not convex."""
+    convex = is_convex(node, weights)
+    if (convex and not isinstance(node, cp.atoms.QuadForm)) or not all(arg.is_affine() for arg in operands(node)):
         return None
-    u = lower(node.args[0])
-    return Pair(u, times(constant(node.args[1]), u).scaled(weights[0]), node)
+    if isinstance(node, cp.atoms.QuadForm) and node.args[1].is_constant():
+        u = lower(node.args[0])
+        return Pair(u, times(constant(node.args[1]), u).scaled(weights[0]), node, convex)
+    if isinstance(node, cp.atoms.MulExpression) and all(arg.ndim <= 2 for arg in node.args):
+        u, v = _factors(node, weights, lower)
+        return Pair(Affine.stack([u, v]), Affine.stack([v, u]).scaled(0.5), node, False)
+    found = match(node, lower)
+    if found is not None and isinstance(found.atom, Square):
+        return Pair(found.arg, found.arg.scaled(found.weighted(weights).weight / 2), node, False)
+    return None
+
+
+def _factors(node: Any, weights: Array, lower: Lower) -> tuple[Affine, Affine]:
+    """u and v whose inner product is the weighted sum of a product of two affine expressions."""
+    A, B = node.args
+    if isinstance(node, cp.multiply) or not (A.ndim and B.ndim):
+        return spread(A, node.shape, lower).scaled(weights), spread(B, node.shape, lower)
+    W = weights.reshape((A.size // B.shape[0], -1), order="F")
+    # Σ W∘(AB) = Σ A∘(WBᵀ)
+    transposed = lower(B).take(positions((B.shape[0], W.shape[1])).ravel())
+    return lower(A), times(W, transposed, B.shape[0])
 
 
 def quadratic(linear: Sequence[Affine], pairs: Sequence[Pair], size: int) -> Quadratic:

@@ -1,14 +1,18 @@
 """The ProxForm of a model, and the way back from a point to values and duals."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from proxform.arrays import Array, largest, members
 from proxform.atoms.sets import Slab
 from proxform.form import ProxForm, Term
 from proxform.reductions.batches import Batch, batches
+from proxform.reductions.data import brief
+from proxform.reductions.equations import affine_set, is_equation
 from proxform.reductions.folding import Folding
 from proxform.reductions.model import Model
 from proxform.reductions.pieces import Piece
@@ -18,9 +22,39 @@ NUDGE = 1e-8  # relative: a prox step this short shows a function's slope, well 
 
 
 class Reduced:
-    def __init__(self, model: Model, may_fold: Callable[[Piece], bool] | None = None) -> None:
-        self.model, self.batches = model, batches(model.pieces)
-        self.folding = Folding(self.batches, quadratic(model.linear, model.pairs, model.size), may_fold)
+    """`fold` names the constraints that go into g; by default all go that can, unless `folds_sets` is off.
+
+    With `affine_sets`, equations become one set that is projected onto.
+    """
+
+    def __init__(
+        self, model: Model, fold: Sequence[Any] | None = None, affine_sets: bool = False, folds_sets: bool = True
+    ) -> None:
+        self.model, self.pieces = model, model.pieces
+        self.owners = {key: (piece, piece.dual) for key, piece in model.owners.items()}
+        wanted = None if fold is None else {constraint.id for constraint in fold}
+        for constraint in fold or ():
+            if constraint.id not in self.owners:
+                raise ValueError(f"fold names {brief(constraint)}, which is not a constraint of this problem.")
+
+        def may_fold(piece: Piece) -> bool:
+            node = piece.origin.node
+            return wanted is not None and (not isinstance(node, cp.Constraint) or node.id in wanted)
+
+        for chosen in (True, False) if affine_sets or fold else ():
+            if chosen or affine_sets:
+                self._gather([p for p in self.pieces if is_equation(p) and may_fold(p) == chosen])
+        self.batches = batches(self.pieces)
+        for batch in self.batches:
+            batch.drop_rounding(model.was_complex)
+        f = quadratic(model.linear, model.pairs, model.size)
+        self.folding = Folding(self.batches, f, None if fold is None and folds_sets else may_fold)
+        for constraint in fold or ():
+            if self.placement(self.owners[constraint.id][0])[1]:
+                raise ValueError(
+                    f"The constraint {brief(constraint)} cannot be folded: it must be on a bare variable, "
+                    "and have a known projection together with what else is folded there."
+                )
         self.term_rows: list[tuple[Batch, Array]] = []
         terms = []
         for batch in self.batches:
@@ -33,16 +67,35 @@ class Reduced:
                 self.term_rows.append((batch, rows))
         self.form = ProxForm(self.folding.f, self.folding.blocks(), terms)
 
-    def values(self, x: Array) -> dict[int, Any]:
-        return {variable.id: self.model.slots[variable.id].read(x) for variable in self.model.problem.variables()}
+    def _gather(self, equations: Sequence[Piece]) -> None:
+        if equations and (found := affine_set(equations, self.model.size)):
+            whole, duals = found
+            self.pieces = [piece for piece in self.pieces if id(piece) not in duals] + [whole]
+            self.owners |= {key: (whole, duals[id(p)]) for key, (p, _) in self.owners.items() if id(p) in duals}
+
+    @cached_property
+    def _places(self) -> dict[int, tuple[Batch, slice]]:
+        return {
+            id(piece): (batch, slice(top, end))
+            for batch in self.batches
+            for piece, top, end in zip(batch.pieces, batch.tops.tolist(), batch.tops[1:].tolist())
+        }
+
+    def placement(self, piece: Piece) -> tuple[bool, bool]:
+        """Whether any of the piece went into g, and whether any went into h."""
+        if id(piece) not in self._places:
+            return False, False
+        batch, rows = self._places[id(piece)]
+        groups = slice(rows.start // batch.atom.width, rows.stop // batch.atom.width)
+        return bool(batch.folded[groups].any()), bool(batch.pending[groups].any())
 
     def duals(self, x: Array, y: Array, z: Array, s: Array) -> dict[int, Any]:
         """Each constraint's dual value, from y ∈ ∂h(z) and s ∈ ∂g(x)."""
         shares = self.multipliers(x, y, z, s)
         duals: dict[int, Any] = {c.id: np.zeros(c.shape) for c in self.model.problem.constraints if c.size == 0}
-        for key, piece in self.model.owners.items():
-            assert piece.dual is not None
-            duals[key] = piece.dual(*(shares.get(id(piece)) or (np.zeros(piece.arg.size),) * 2))
+        for key, (piece, dual) in self.owners.items():
+            assert dual is not None
+            duals[key] = dual(*(shares.get(id(piece)) or (np.zeros(piece.arg.size),) * 2))
         return duals
 
     def multipliers(self, x: Array, y: Array, z: Array, s: Array) -> dict[int, tuple[Array, Array]]:
@@ -71,8 +124,4 @@ class Reduced:
                 active = np.flatnonzero(side & (bound.row >= 0) & (x == bound.value))
                 rows, scale = bound.row[active], bound.scale[active]
                 ys[id(box)][rows], zs[id(box)][rows] = rest[active] / scale, scale * x[active] + box.arg.offset[rows]
-        return {
-            id(piece): (ys[id(batch)][top:end], zs[id(batch)][top:end])
-            for batch in self.batches
-            for piece, top, end in zip(batch.pieces, batch.tops.tolist(), batch.tops[1:].tolist())
-        }
+        return {key: (ys[id(batch)][rows], zs[id(batch)][rows]) for key, (batch, rows) in self._places.items()}

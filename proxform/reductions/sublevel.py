@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from proxform.arrays import Array, members
+from proxform.arrays import Array, members, norm
 from proxform.atoms.base import Atom
 from proxform.atoms.cones import SecondOrderCone
+from proxform.atoms.custom import CustomFunction, Epigraph
 from proxform.atoms.elementwise import Square, TwoPiece
 from proxform.atoms.grouped import Norm2, NormInf
 from proxform.atoms.sets import Ball1, Ball2, Box
@@ -15,7 +16,7 @@ from proxform.atoms.spectral import OfSingularValues
 from proxform.reductions.affine import Affine
 from proxform.reductions.constraints import shaped
 from proxform.reductions.matching import Match
-from proxform.reductions.pieces import Piece
+from proxform.reductions.pieces import Dual, Piece
 from proxform.reductions.rows import Rows
 
 
@@ -28,6 +29,9 @@ def sublevel_set(constraint: Any, uses: Sequence[tuple[Match, int, Rows]], rest:
             return None
         if found.rest is not None and not (found.rest.is_constant and not found.rest.offset.any()):
             return None
+        if isinstance(found.atom, CustomFunction):
+            plain = len(uses) == count == 1 and rest.is_constant and np.isfinite(rest.offset[0])
+            return _by_search(constraint, found, weights.values[0], -rest.offset[0]) if plain else None
         # Every supported atom is homogeneous, so a weight moves into its argument.
         share = found.atom.weight.size // size
         groups = members(weights.columns, share)
@@ -53,7 +57,19 @@ def sublevel_set(constraint: Any, uses: Sequence[tuple[Match, int, Rows]], rest:
     return None
 
 
-def _by_homogeneity(constraint: Any, scale: Array) -> Callable[[Array, Array], Any]:
+def _by_search(constraint: Any, found: Match, weight: float, level: float) -> Piece:
+    atom = Epigraph(np.ones(1), found.atom, level / weight, width=found.atom.size)
+
+    def dual(y: Array, z: Array) -> Any:
+        """Projecting z + s·y back onto the set takes the step s·λ."""
+        length = (norm(z) or 1.0) / (norm(y) or 1.0)
+        step = atom.search(z + length * y, level / weight, 0.0)[0] if y.any() else 0.0
+        return shaped(np.array([step / length / weight]), constraint.shape)
+
+    return Piece(atom, found.arg, dual)
+
+
+def _by_homogeneity(constraint: Any, scale: Array) -> Dual:
     """If y ∈ λ·∂φ(z) and φ has degree d, Euler's identity gives yᵀz = λ·d·φ(z)."""
     return lambda y, z: shaped((y * z).reshape(scale.size, -1).sum(axis=1) / scale, constraint.shape)
 

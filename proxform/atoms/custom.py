@@ -1,0 +1,141 @@
+"""Functions and sets that the user gives as Python callables, and the sets below their graphs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from proxform.arrays import Array, dot, norm
+from proxform.atoms.base import Atom, Set
+
+
+class CallableError(ValueError):
+    """A user's callable returned something that cannot be used."""
+
+
+@dataclass(frozen=True, eq=False)
+class Checked:
+    """A user's callable on arrays of `shape`, as a map of flat vectors that checks what comes back."""
+
+    function: Callable[..., Any]
+    role: str
+    shape: tuple[int, ...]
+    returns: tuple[int, ...]
+
+    def __call__(self, x: Array, *rest: Any) -> Array:
+        answer = self.function(x.reshape(self.shape, order="F").copy(), *rest)
+        who = f"The {self.role} callable {getattr(self.function, '__name__', self.function)!r}"
+        if answer is None or np.asarray(answer).dtype.kind not in "biuf":
+            raise CallableError(f"{who} returned {type(answer).__name__}, not real numbers.")
+        answer = np.array(answer, float)
+        if answer.shape != self.returns and not (answer.size == 1 and self.returns == ()):
+            raise CallableError(f"{who} returned shape {answer.shape}, where {self.returns} is needed.")
+        if np.isnan(answer).any() and np.isfinite(x).all():
+            raise CallableError(f"{who} returned NaN.")
+        return answer.ravel(order="F")
+
+
+@dataclass(eq=False)
+class CustomFunction(Atom):
+    """One group, with a value and either a prox or a gradient."""
+
+    function: Checked
+    proximal: Checked | None
+    derivative: Checked | None
+    name, rule = "user function", "the user's prox or gradient"
+    effort = 50.0
+
+    def __post_init__(self) -> None:
+        traits = {"smooth": self.derivative is not None, "exact": self.proximal is not None}
+        self.__dict__.update(traits, finite=traits["smooth"])
+
+    def values(self, X: Array) -> Array:
+        return np.concatenate([self.function(x) for x in X])
+
+    def derivatives(self, X: Array) -> Array:
+        assert self.derivative is not None
+        return np.array([self.derivative(x) for x in X])
+
+    def shrink(self, V: Array, t: Array) -> Array:
+        return np.array([(self.proximal or self._minimise)(v, float(step)) for v, step in zip(V, t)])
+
+    def _minimise(self, v: Array, t: float) -> Array:
+        """The prox from the gradient alone, as the root of x + t·∇φ(x) − v."""
+        from scipy.optimize import minimize
+
+        def slope(x: Array) -> Array:
+            return self.derivatives(x[None])[0]
+
+        x = self.__dict__.get("_latest", v)
+        unit = norm(x + t * slope(x) - v)
+        if not 0 < unit < np.inf:
+            return x
+
+        # The value is taken from the gradients, by the trapezoid rule, once its own digits run out.
+        def model(d: Array) -> tuple[float, Array]:
+            residual = (x + unit * d + t * slope(x + unit * d) - v) / unit
+            change = t * (self.function(x + unit * d)[0] - base) / unit**2 + dot(d, (x - v) / unit + d / 2)
+            return dot(first + residual, d) / 2 if 1e-9 * t * abs(base) > unit**2 else change, residual
+
+        base, first = self.function(x)[0], (x + t * slope(x) - v) / unit
+        settings = {"gtol": 1e-5 / x.size**0.5, "ftol": 0, "maxiter": 50}
+        x = self._latest = x + unit * minimize(model, 0 * x, jac=True, method="L-BFGS-B", options=settings).x
+        return x
+
+
+@dataclass(eq=False)
+class CustomSet(Set):
+    projection: Checked
+    is_convex: bool
+    name, rule = "user set", "the user's projection"
+    effort = 50.0
+
+    def __post_init__(self) -> None:
+        self.__dict__.update(convex=self.is_convex)
+
+    def project(self, V: Array) -> Array:
+        return np.array([self.projection(v) for v in V])
+
+
+@dataclass(eq=False)
+class Epigraph(Set):
+    """One group (t, x) with inner(x) ≤ t, or x alone with inner(x) ≤ level.
+
+    The projection of x is its prox at the step λ at which the constraint becomes tight, and t rises by λ.
+    """
+
+    inner: Atom
+    level: float | None = None
+    name, rule = "sublevel set", "a search on the step of the prox"
+    effort = 1000.0
+
+    def kind(self) -> int:
+        return id(self)
+
+    def project(self, V: Array) -> Array:
+        if self.level is not None:
+            return self.search(V[0], self.level, 0.0)[1]
+        step, x = self.search(V[0, 1:], V[0, 0], 1.0)
+        return np.concatenate(([V[0, 0] + step], x))
+
+    def search(self, v: Array, level: float, rise: float) -> tuple[float, Array]:
+        """The λ with inner(prox of v at step λ) = level + rise·λ, and that prox."""
+        from scipy.optimize import brentq
+
+        def prox(log_step: float) -> Array:
+            return self.inner.prox(v, np.full(v.size, np.exp(log_step)))
+
+        def excess(log_step: float) -> float:
+            return self.inner.value(prox(log_step)) - level - rise * np.exp(log_step)
+
+        if self.inner.finite and self.inner.value(v) <= level:
+            return 0.0, v
+        near = self.__dict__.get("_latest", 0.0)
+        stride = 0.25 if excess(near) > 0 else -0.25
+        while (excess(near + stride) > 0) == (stride > 0):
+            near, stride = near + stride, 2 * stride
+            if abs(near) > 100:  # the point is inside, or the set is at most the minimisers
+                return np.exp(near) * (near > 0), prox(near)
+        root = self._latest = brentq(excess, near, near + stride, xtol=1e-14)
+        return np.exp(root), prox(root)

@@ -1,0 +1,43 @@
+"""The default PDA: the proximal distance iteration on a shifted constraint, which converges at finite ρ."""
+
+from collections.abc import Iterator
+from itertools import count
+
+from proxform.backends.metrics import Metric, T
+from proxform.backends.strategy import in_best_metric
+from proxform.backends.vectors import extrapolate
+from proxform.backends.workspace import Workspace
+from proxform.form import Point
+
+INNER = T("IN", 0.1)  # the multipliers move once the inner step is this share of the constraint residual
+SHORTEST_STAGE = int(T("SS", 10))  # steps between two changes of the weights
+LONGEST = int(T("LO", 1000))
+
+
+def multipliers(work: Workspace, start: Point) -> Iterator[Point]:
+    return in_best_metric(shifted_distance, work, start)
+
+
+def shifted_distance(metric: Metric, start: Point) -> Iterator[Point]:
+    """Minimise f(x) + g(x) + ρ/2·dist(Kx + y/ρ, C)² by accelerated majorisation, and update y.
+
+    ρ is the metric's R, so each row has its own. The gradient of the penalty at z is Kᵀŷ, with
+    ŷ = ρ·(w − P(w)) and w = Kz + y/ρ, and the metric's primal step from z minimises the surrogate.
+    """
+    x, y = metric.enter(start)
+    previous, k = x, 1
+    anchor, since = (x, y, metric.rows(x)), 0
+    for step in count(1):
+        z = extrapolate(x, previous, (k - 1) / (k + 2))
+        y_hat, projection = metric.dual(z, y)
+        previous, x = x, metric.primal(z, y_hat)
+        yield metric.point(x, y_hat, projection)
+
+        inner, uphill = metric.products(z - x, x - previous)
+        k = 1 if uphill > 0 else k + 1
+        due = step - since >= max(SHORTEST_STAGE, metric.patience * step)
+        if inner <= INNER**2 * metric.dual_square(y_hat - y) or (due and T("DU", 1)):
+            y, k = y_hat, (k if T("KK", 0) else 1)
+            if due:
+                metric.adapt(*(now - before for now, before in zip((x, y, projection), anchor)))
+                anchor, since, k = (x, y, projection), step, 1

@@ -1,0 +1,91 @@
+"""The proximal distance iteration on nonconvex models."""
+
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+
+from proxform.arrays import Array, dot, norm
+from proxform.backends.metrics import PROXIMAL, DiagonalMetric, FactoredMetric, Metric, T
+from proxform.backends.systems import best_plan
+from proxform.backends.vectors import extrapolate
+from proxform.backends.workspace import Halt, Workspace
+from proxform.form import Point
+
+FIRST_RHO = T("FR", 1e-2)  # times the loss's curvature: here the sets hardly matter yet
+LAST_RHO = T("LR", 30.0)  # and here the iterate no longer leaves the part of a set that it is in
+GROWTH = 1.5  # of ρ, from one stage to the next, or when feasibility stalls
+STAGE = int(T("ST", 10))  # steps
+SPREAD = T("SP", 1.0)  # of the logarithm of a restart's random weights
+
+
+def penalty_path(work: Workspace, start: Point, random: np.random.Generator | None) -> Iterator[Point]:
+    """The penalty on the nonconvex sets grows from slight to overwhelming; the convex ones keep multipliers.
+
+    A path that starts low forgets its start. So a restart joins it late, and weighs the entries at random.
+    """
+    metric = _metric(work, prefer_factor=True)
+    if not isinstance(metric, FactoredMetric) or not (hard := metric.rows_of(lambda atom: not atom.convex)).any():
+        yield from _settle(metric, start)
+    assert isinstance(metric, FactoredMetric)
+    # A bounded set that keeps a concave objective from running away must hold from the start.
+    loose = hard if work.form.f.convex else metric.rows_of(lambda atom: not atom.convex and not atom.bounded)
+    base, shares, rho = np.minimum(metric.weights, 1e2), np.ones(hard.size), FIRST_RHO
+    if random is not None:
+        shares, rho = metric.pool(random.lognormal(0, SPREAD, hard.size)), FIRST_RHO ** random.uniform(0.3, 1)
+    x, y = metric.enter(start)
+    previous = x
+    while rho < LAST_RHO:
+        metric.weights = np.where(loose, rho * shares, base)
+        metric.set_weight(metric.omega)
+        for k in range(1, STAGE + 1):
+            z = extrapolate(x, previous, (k - 1) / (k + 2))
+            y_hat, projection = metric.dual(z, y)
+            previous, x = x, metric.primal(z, y_hat)
+            y = np.where(hard, 0.0, y_hat) if k % 2 == 0 else y
+            y = metric.with_squares(x, y)
+            yield metric.point(x, y_hat, projection)
+        rho *= GROWTH
+    raise Halt("the path has ended")
+
+
+def settle(work: Workspace, start: Point) -> Iterator[Point]:
+    return _settle(_metric(work, prefer_factor=bool(work.form.terms)), start)
+
+
+def _settle(metric: Metric, start: Point) -> Iterator[Point]:
+    """Converge to a nearby stationary point: multipliers, with a ρ that grows only when feasibility stalls."""
+    x, y = metric.enter(start)
+    previous, k, before = x, 1, np.inf
+    for step in count(1):
+        z = extrapolate(x, previous, (k - 1) / (k + 2))
+        y_hat, projection = metric.dual(z, y)
+        previous, x = x, metric.primal(z, y_hat)
+        yield metric.point(x, y_hat, projection)
+        inner, uphill = metric.products(z - x, x - previous)
+        k, residual = 1 if uphill > 0 else k + 1, metric.dual_square(y_hat - y)
+        if inner <= 0.3**2 * residual and residual > 0:
+            y, k = y_hat, 1
+        if step % (5 * STAGE) == 0:
+            if residual > before / 2 and residual > inner:
+                metric.set_weight(GROWTH * metric.omega)
+            before = residual
+
+
+def _metric(work: Workspace, prefer_factor: bool) -> Metric:
+    form = work.form
+    plan = work.keep("plan", lambda: best_plan(form.K, form.f.P if form.f.convex else None)) if prefer_factor else None
+    metric = DiagonalMetric(work) if plan is None else FactoredMetric(work, plan)
+    metric.set_weight(work.keep("curvature", lambda: _curvature(work)))
+    return metric
+
+
+def _curvature(work: Workspace) -> float:
+    """The loss's mean curvature in the equilibrated units, and enough to outweigh a concave part."""
+    form, E = work.form, work.scaling.E
+    if not form.f.convex:
+        return 2 * work.curvature or work.scaling.weight
+    probe = E * np.random.default_rng(0).choice([-1.0, 1.0], E.size)
+    W = np.concatenate([[], *(b.atom.weights() * min(b.atom.curvature, 1) * b.atom.smooth for b in form.h)])
+    mean = (dot(probe, form.f.curvature(probe)) + dot(W, form.K.squares().apply(E * E))) / E.size
+    return mean or work.scaling.weight

@@ -1,0 +1,45 @@
+"""Default steps for the published primal-dual methods, and warnings about steps outside their region."""
+
+import warnings
+
+from proxform.backends.workspace import Workspace
+
+EDGE = 0.99  # the defaults stay this far inside the region of convergence
+SLACK = 1.035  # the estimated norms are slightly too large, which must not cause a warning
+
+
+def primal_dual_steps(
+    work: Workspace,
+    tau: float | None,
+    sigma: float | None,
+    norm: float,
+    L: float = 0.0,
+    kappa: float = -1.0,
+    rho: float = 1.0,
+) -> tuple[float, float]:
+    """Complete tau and sigma within (1/tau − L/2)·(1/sigma − tau·‖D‖²) > tau·L·kappa²·‖D‖²/2."""
+
+    def usage(tau: float, sigma: float, shrink: float = 1.0) -> float:
+        """Below 1 inside the region."""
+        gradient, coupling = tau * L / 2 / shrink, tau * sigma * norm**2 / shrink
+        return max(gradient, coupling, gradient + coupling - (1 - kappa**2) * gradient * coupling)
+
+    given = tau is not None or sigma is not None
+    if tau is None:
+        balance = work.scaling.natural_weight * (norm or 1.0)
+        tau = EDGE / (max(L, L / 2 + balance) if sigma is None else (L / 2 + sigma * norm**2) or balance)
+        tau = tau if sigma is None or abs(kappa) <= 1 else tau / kappa**2
+    if sigma is None:
+        gradient = min(tau * L / 2, EDGE)
+        sigma = EDGE * (1 - gradient) / (1 - (1 - kappa**2) * gradient) / (tau * (norm or 1.0) ** 2)
+    if given:
+        warn_unless(usage(tau, sigma, SLACK) < 1, f"tau = {tau:g} and sigma = {sigma:g} are too long for this model")
+    room = 1 - tau * sigma * norm**2 * (1 - (1 - kappa**2))
+    limit = 2 - (tau * L / 2 / room if L and room > 0 else 0)
+    warn_unless(rho <= 1 or rho < limit, f"relaxation = {rho:g} is not below {max(limit, 1):.3g}")
+    return tau, sigma
+
+
+def warn_unless(holds: bool, problem: str) -> None:
+    if not holds:
+        warnings.warn(f"Outside the region in which convergence is proven: {problem}.", stacklevel=2)

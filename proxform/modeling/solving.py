@@ -1,0 +1,126 @@
+"""One solve, from the user's problem to CVXPY's solution."""
+
+import time
+import warnings
+from contextlib import closing
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+
+from proxform.backends.driver import Limits, Result, drive
+from proxform.backends.nonconvex import solve_locally
+from proxform.backends.registry import SOLVERS
+from proxform.backends.workspace import Memory, Workspace
+from proxform.form import Point
+from proxform.modeling.options import Options
+from proxform.modeling.report import Report
+from proxform.modeling.watching import Observer
+from proxform.reductions import hooks
+from proxform.reductions.blame import blame_constraints, blame_variables
+from proxform.reductions.model import Model
+from proxform.reductions.reduced import Reduced
+from proxform.reductions.source import Source
+
+ADVICE = {
+    "primal residual": "The constraints are not met yet; the model may be infeasible, or barely feasible.",
+    "dual residual": "The objective can still be improved; the model may be unbounded, or its optimum not attained.",
+    "gap": "The objective's value is not confirmed yet.",
+}
+
+
+def reduce_for(model: Model, options: Options) -> Reduced:
+    method = options.method
+    return Reduced(model, options.settings.get("fold"), method.affine_sets, method.folds_sets)
+
+
+def misfit(reduced: Reduced, options: Options) -> str | None:
+    """Why the chosen method cannot take the model, if it cannot."""
+    if not reduced.form.convex and "nonconvex" not in options.method.options:
+        return "the model is not convex"
+    return options.method.misfit(reduced.form, options.settings)
+
+
+def fitting_methods(model: Model) -> list[str]:
+    """The solvers that take the model, each with its variants if only some of them do."""
+    names, forms = [], {}
+    for solver, variants in SOLVERS.items():
+        fitting = []
+        for variant, method in variants.items():
+            options, key = Options(solver, variant), (method.affine_sets, method.folds_sets)
+            if key not in forms:
+                forms[key] = reduce_for(model, options)
+            if misfit(forms[key], options) is None:
+                fitting.append(variant)
+        if fitting:
+            names.append(solver if len(fitting) == len(variants) else f"{solver} ({', '.join(fitting)})")
+    return names
+
+
+def solve(
+    source: Source, options: Options, memory: Memory, warm_start: bool, verbose: bool, started: float
+) -> hooks.Solution:
+    model, began = source.model, time.perf_counter()
+    reduced = reduce_for(model, options)
+    if why := misfit(reduced, options):
+        raise cp.SolverError(
+            f"{options.solver} ({options.variant}) does not fit this model: {why}. "
+            f"These do: {', '.join(fitting_methods(model))}."
+        )
+    form = reduced.form
+    work = Workspace(form, options.eps, memory)
+    start = memory.point or Point(np.zeros(form.size), np.zeros(form.h.size))
+    if warm_start:
+        start = start._replace(x=source.start(start.x))
+    observer = Observer(options, verbose, started, source.problem.variables(), source.values, model.sign)
+    observer.begin(f"{form.size} variables, {len(form.g)} blocks in g, {form.h.size} rows in h", start.x)
+    ready = time.perf_counter()
+    result = run(options, work, start, observer)
+
+    best, sign = result.best, model.sign
+    report = observer.end(result.status, result.reason, result.steps, best)
+    report.local = not form.convex
+    memory.point = None
+    if result.farkas is not None:
+        report.objective, values, duals = sign * np.inf, {}, reduced.duals(*result.farkas)
+        report.culprits = blame_constraints(reduced, result.farkas)
+    elif result.ray is not None:
+        report.objective, values, duals = -sign * np.inf, {}, {}
+        report.culprits = blame_variables(model, result.ray)
+    else:
+        values, duals = model.values(best.x), reduced.duals(best.x, best.y, best.z, best.s)
+        if np.isfinite(best.error):
+            memory.point = Point(best.x, best.y, best.z, best.s.copy)
+    if verbose:
+        print(report)
+    if result.status == "user_limit":
+        warn_unfinished(report)
+    stats = {"setup_time": ready - began, "solve_time": time.perf_counter() - ready, "num_iters": result.steps}
+    stats["solver_specific_stats"] = report  # type: ignore[assignment]
+    return source.invert(hooks.Solution(result.status, report.objective, values, duals, stats))
+
+
+def run(options: Options, work: Workspace, start: Point, observer: Observer) -> Result:
+    method = options.method
+    settings = {k: v for k, v in options.settings.items() if k not in ("nonconvex", "restarts", "seed")}
+    if "fold" in settings and not method.affine_sets:
+        del settings["fold"]
+    limits = Limits(options.max_iters, observer.started + options.time_limit, observer)
+    iterate = partial(method.run, **settings)
+    with closing(observer):
+        if work.form.convex:
+            return drive(iterate, work, start, limits, published=method.published)
+        restarts, seed = options.settings.get("restarts"), options.settings.get("seed", 0)
+        return solve_locally(iterate if method.published else None, work, start, limits, restarts, int(seed))
+
+
+def warn_unfinished(report: Report) -> None:
+    errors = dict(zip(ADVICE, (report.primal_residual, report.dual_residual, report.gap)))
+    unmet = [name for name, error in errors.items() if not error <= report.eps]
+    figures = " and ".join(f"the {name} is {errors[name]:.1e}" for name in unmet)
+    detail = f" Against eps={report.eps:g}, {figures}. {ADVICE[unmet[0]]}" if unmet else ""
+    warnings.warn(
+        f"{report.solver} stopped after {report.steps} steps: {report.reason}.{detail} Solve again to resume, "
+        "raise max_iters or eps, bring the data to similar magnitudes, or see other solvers with pf.compare.",
+        stacklevel=7,
+    )

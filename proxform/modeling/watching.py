@@ -1,0 +1,108 @@
+"""Everything that follows a run without steering it: history, log, progress bar and callback."""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from proxform.arrays import Array
+from proxform.backends.stopping import Verdict
+from proxform.modeling.options import Options
+from proxform.modeling.report import Report
+from proxform.reductions import hooks
+
+QUIET_SECONDS = 2.0  # a solve shorter than this shows no progress bar
+LOG_GROWTH = 1.6  # the log prints when the step count has grown by this factor, so that it stays short
+
+
+class Observer:
+    def __init__(
+        self,
+        options: Options,
+        verbose: bool,
+        started: float,
+        variables: Sequence[Any] = (),
+        values: Callable[[Array], dict[int, Any]] = lambda x: {},
+        sign: float = 1.0,
+    ) -> None:
+        self.options, self.verbose, self.started = options, verbose, started
+        self.variables, self.values, self.sign = variables, values, sign
+        self.report = Report(options.solver, options.variant, options.eps)
+        self.every_step = bool(options.history or options.callback)
+        self._logged, self._bar = 0, None
+
+    def begin(self, description: str, x: Array) -> None:
+        if self.verbose:
+            print(f"proxform {self.report.solver} ({self.report.variant}), eps {self.report.eps:g}: {description}")
+            print(f"{'step':>8} {'objective':>15} {'primal':>9} {'dual':>9} {'gap':>9} {'seconds':>8}")
+        if self.options.history == "iterates":
+            self._keep(self.values(x))
+
+    def check(self, steps: int, verdict: Verdict, x: Array, notes: dict[str, float]) -> bool:
+        report, options, seconds = self.report, self.options, time.perf_counter() - self.started
+        self._describe(steps, verdict)
+        if options.history is not False:
+            row = {name: getattr(report, name) for name in ("objective", "primal_residual", "dual_residual", "gap")}
+            row = {"step": steps, "seconds": seconds, **row, **notes}
+            length = len(report.history.get("step", ()))
+            for name in {**report.history, **row}:
+                report.history.setdefault(name, [np.nan] * length).append(row.get(name, np.nan))
+        if self.verbose and steps >= LOG_GROWTH * self._logged:
+            self._log(seconds)
+        if options.progress or (options.progress is None and seconds > QUIET_SECONDS and self._is_watched()):
+            self._advance(steps, verdict.error)
+        if options.history == "iterates":
+            self._keep(self.values(x))
+        if options.callback is None:
+            return False
+        with hooks.holding(self.variables, self.values(x)), np.errstate(all="warn", under="ignore"):
+            return bool(options.callback(report))
+
+    def end(self, status: str, reason: str, steps: int, verdict: Verdict) -> Report:
+        self._describe(steps, verdict)
+        self.report.status, self.report.reason = status, reason
+        if self.verbose and steps > self._logged:
+            self._log(time.perf_counter() - self.started)
+        return self.report
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def _describe(self, steps: int, verdict: Verdict) -> None:
+        report = self.report
+        report.steps, report.objective = steps, float(self.sign * verdict.objective)
+        report.primal_residual, report.dual_residual, report.gap = map(float, verdict[-3:])
+
+    def _keep(self, values: dict[int, Any]) -> None:
+        for variable in self.variables:
+            value = values[variable.id]
+            path = self.report._paths.setdefault((variable.id, variable.name()), [])
+            path.append(value.toarray() if sp.issparse(value) else value)
+
+    def _log(self, seconds: float) -> None:
+        r, self._logged = self.report, self.report.steps
+        errors = f"{r.primal_residual:9.1e} {r.dual_residual:9.1e} {r.gap:9.1e}"
+        print(f"{r.steps:8d} {r.objective:15.7e} {errors} {seconds:8.3f}")
+
+    def _is_watched(self) -> bool:
+        """Whether a person would see a bar, and no log is in its way."""
+        terminal = getattr(sys.stderr, "isatty", bool)()
+        return not self.verbose and (terminal or type(sys.stderr).__module__.startswith("ipykernel"))
+
+    def _advance(self, steps: int, error: float) -> None:
+        """The bar counts digits of accuracy, since the number of steps is not known beforehand."""
+        digits = -np.log10(self.report.eps)
+        if self._bar is None:
+            with warnings.catch_warnings(action="ignore"):  # without ipywidgets a text bar will do
+                from tqdm.auto import tqdm
+
+            layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+            self._bar = tqdm(total=digits, desc=self.report.solver, bar_format=layout, leave=False, miniters=0)
+        bar: Any = self._bar
+        bar.set_postfix_str(f"step {steps}, residual {error:.1e}", refresh=False)
+        bar.update(max(0.0, min(-np.log10(max(error, 1e-300)), digits * 0.9999) - bar.n))

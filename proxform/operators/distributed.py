@@ -1,0 +1,69 @@
+"""A tall Dask array whose row blocks stay on the workers. Only vectors travel."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from proxform.arrays import Array, Matrix
+from proxform.operators.base import Operator
+from proxform.operators.external import Opaque
+from proxform.operators.matrices import DENSE_COST
+from proxform.operators.structured import EqualRows
+
+ROUND_TRIP = 2e7  # nanoseconds that the scheduler adds to each product
+
+
+class RowBlocks(Opaque):
+    """Each product is one graph with one task for each block, and so one round trip.
+
+    The array is persisted with its recipe, from which Dask rebuilds the blocks of a worker that dies.
+    """
+
+    def __init__(self, array: Any) -> None:
+        if array.dtype.kind not in "biuf" or np.isnan(array.shape).any():
+            raise TypeError("A Dask array needs real entries and known chunk sizes (see compute_chunk_sizes).")
+        self.shape = (int(array.shape[0]), int(array.shape[1]))
+        self.cost = ROUND_TRIP + DENSE_COST * array.size
+        self.array = array.rechunk({1: -1}).persist()
+        self.cuts = np.cumsum(self.array.chunks[0])[:-1]
+        self.blocks = list(self.array.to_delayed(optimize_graph=False).ravel())
+        self.column_squares = sum(self._each(_column_squares, [None] * len(self.blocks)))
+        if not np.isfinite(self.column_squares).all():
+            raise ValueError("Problem data contains NaN or Inf, in a Dask array.")
+
+    def __deepcopy__(self, memo: Any) -> "RowBlocks":
+        return self
+
+    def _each(self, task: Callable[[Any, Any], Any], vectors: list[Any]) -> list[Any]:
+        import dask
+
+        calls = [dask.delayed(task, pure=False)(block, vector) for block, vector in zip(self.blocks, vectors)]
+        return list(dask.compute(*calls, optimize_graph=False))
+
+    def apply(self, x: Array) -> Array:
+        return np.concatenate(self._each(_forward, [x] * len(self.blocks)))
+
+    def adjoint(self, y: Array) -> Array:
+        return sum(self._each(_backward, np.split(y, self.cuts)), np.zeros(self.shape[1]))
+
+    def squares(self) -> Operator:
+        return EqualRows(self.shape[0], self.column_squares / self.shape[0])
+
+    def matrix(self) -> Matrix:
+        return np.asarray(self.array.compute(), float)
+
+    def describe(self) -> str:
+        return "Dask array {}×{} in {} blocks".format(*self.shape, len(self.blocks))
+
+
+def _forward(block: Array, x: Array) -> Array:
+    return block @ x
+
+
+def _backward(block: Array, y: Array) -> Array:
+    return y @ block
+
+
+def _column_squares(block: Array, _: None) -> Array:
+    return np.einsum("ij,ij->j", block, block, dtype=float)

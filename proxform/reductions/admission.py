@@ -1,0 +1,54 @@
+"""Which models a solve accepts, and the errors for the others."""
+
+import cvxpy as cp
+
+from proxform.reductions import hooks
+from proxform.reductions.data import brief
+from proxform.reductions.nodes import SetConstraint
+
+NONCONVEX_CALL = 'problem.solve(solver="PDA", nonconvex=True)'
+
+
+def admit(problem: cp.Problem, gp: bool, nonconvex: bool) -> None:
+    ours = [c for c in problem.constraints if isinstance(c, SetConstraint) and not c.is_dcp()]
+    if nonconvex and not gp:
+        for constraint in problem.constraints:
+            if not (isinstance(constraint, SetConstraint) or constraint.is_dcp()):
+                raise cp.error.DCPError(
+                    f"The constraint {brief(constraint)} is not DCP. With nonconvex=True a constraint must be "
+                    "DCP, or one of pf.sparse, pf.low_rank, pf.sphere, pf.orthonormal, pf.complementary, pf.member."
+                )
+    elif ours:
+        raise _not_convex(ours[0])
+    elif not (problem.is_dgp() if gp else problem.is_dcp()):
+        try:
+            hooks.make_problem_form(problem, gp, True)
+        except cp.error.DCPError as error:
+            if not (problem.objective.expr.is_quadratic() and all(c.is_dcp() for c in problem.constraints)):
+                raise
+            raise cp.error.DCPError(f"{error}\nFor a local solution, call {NONCONVEX_CALL}.") from None
+    elif problem.is_mixed_integer():
+        names = ", ".join(v.name() for v in problem.variables() if v.attributes["boolean"] or v.attributes["integer"])
+        raise integer_error(f"The variable {names} is integer or boolean")
+
+
+def integer_error(cause: str) -> cp.SolverError:
+    return cp.SolverError(
+        f"{cause}, and proxform's solvers are for continuous models. "
+        f"Use a mixed-integer solver or, as a heuristic, {NONCONVEX_CALL}."
+    )
+
+
+def refuse_our_constraints(problem: cp.Problem) -> None:
+    """No other solver knows a set that is given by its projection."""
+    for constraint in problem.constraints:
+        if isinstance(constraint, SetConstraint):
+            if not constraint.is_dcp():
+                raise _not_convex(constraint)
+            raise cp.SolverError(f'The constraint {brief(constraint)} has no cone form: use solver="PDHG" or "PDA".')
+
+
+def _not_convex(constraint: SetConstraint) -> Exception:
+    return cp.error.DCPError(
+        f"The constraint {brief(constraint)} is not convex. For a local solution, call {NONCONVEX_CALL}."
+    )

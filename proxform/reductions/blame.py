@@ -1,0 +1,34 @@
+"""A certificate in the user's terms."""
+
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+
+from proxform.arrays import Array
+from proxform.reductions.model import Model
+from proxform.reductions.reduced import Reduced
+
+NEGLIGIBLE = 1e-5  # a smaller share of a certificate is left over from the iteration
+
+
+def blame_constraints(reduced: Reduced, farkas: tuple[Array, Array, Array, Array]) -> list[tuple[str, float]]:
+    """Each constraint's share of the forces that cancel in the certificate, whatever its unit."""
+    multipliers, weights = reduced.multipliers(*farkas), Counter[str]()
+    for piece in reduced.pieces:
+        y, z = multipliers.get(id(piece), (np.zeros(0), np.zeros(0)))
+        if y.any() and not piece.atom.finite:
+            force = piece.arg.weighted_sum(y).light.compact().values
+            weights[piece.origin.name] += np.abs(force).sum() or np.abs(y * (z - piece.arg.offset)).sum()
+    return _shares(weights)
+
+
+def blame_variables(model: Model, ray: Array) -> list[tuple[str, float]]:
+    slots = (model.slots[variable.id] for variable in model.problem.variables())
+    return _shares({slot.variable.name(): np.abs(ray[slot.columns]).sum() for slot in slots})
+
+
+def _shares(weights: Mapping[str, float]) -> list[tuple[str, float]]:
+    total = sum(weights.values())
+    shares = [(name, float(weight / total)) for name, weight in weights.items() if weight > NEGLIGIBLE * total]
+    return sorted(shares, key=lambda share: -share[1])

@@ -1,0 +1,58 @@
+"""The user's problem, and the real convex model that CVXPY's own reductions make of it."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from proxform.arrays import Array
+from proxform.reductions import hooks
+from proxform.reductions.model import Model
+
+
+class Source:
+    def __init__(self, problem: cp.Problem, gp: bool = False) -> None:
+        self.problem, self._undo = problem, []
+        steps = [hooks.Dgp2Dcp()] if gp else [hooks.Complex2Real()] if _is_complex(problem) else []
+        if steps and problem.parameters():
+            steps.insert(0, hooks.EvalParams())
+        for step in steps:
+            problem, inverse = step.apply(problem)
+            self._undo.insert(0, (step, inverse))
+        self.model = Model(problem, was_complex=bool(steps) and not gp)
+
+    def invert(self, solution: hooks.Solution) -> hooks.Solution:
+        if self._undo and solution.dual_vars:
+            # CVXPY's way back expects a dual for every constraint, also for those that have none.
+            missing = {c.id: np.zeros(c.shape) for c in self.model.problem.constraints}
+            solution.dual_vars = missing | solution.dual_vars
+        for step, inverse in self._undo:
+            solution = step.invert(solution, inverse)
+        return solution
+
+    def values(self, x: Array) -> dict[int, Any]:
+        """The user's variables at x."""
+        return self.invert(hooks.Solution(cp.OPTIMAL, 0.0, self.model.values(x), {}, {})).primal_vars
+
+    def start(self, x: Array) -> Array:
+        """x, with the values that the user's variables now have."""
+        x = x.copy()
+        for variable in self.model.problem.variables():
+            self.model.slots[variable.id].write(x)
+        return x
+
+
+def _is_complex(problem: cp.Problem) -> bool:
+    """One walk that visits each node once; asking the problem for its leaves visits them at every level."""
+    seen, stack = set(), [problem]
+    while stack:
+        node = stack.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            if isinstance(node, list):
+                stack += node
+            elif node.args:
+                stack += node.args
+            elif node.is_complex():
+                return True
+    return False
