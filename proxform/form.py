@@ -77,6 +77,10 @@ class ProxForm:
     def convex(self) -> bool:
         return self.f.convex and all(block.atom.convex for block in (*self.g, *self.h))
 
+    def rows_of(self, chosen: Callable[[Term], bool]) -> Array:
+        """The rows of K that belong to the chosen terms."""
+        return np.flatnonzero(np.repeat([chosen(term) for term in self.terms], [term.atom.size for term in self.terms] or 0))
+
     def prox(self, v: Array, step: Array | float) -> Array:
         """The prox of g together with the linear and diagonal parts of f."""
         shrink = 1 / (1 + step * self.f.q)

@@ -71,8 +71,7 @@ class Relaxed:
         x, y, mu = trial.x, np.zeros(self.work.form.h.size), self.mu
         if self.envelope is None:
             return Point(x, y, None, lambda: (L * (trial.y - x) - trial.gradient) / mu, {"L": L, "mu": mu})
-        rows = np.concatenate([[], *(np.full(t.atom.size, not t.atom.smooth) for t in self.work.form.terms)]) > 0
-        if rows.any():
-            smoothed = self.envelope.form
-            y[rows] = smoothed.h.gradient(smoothed.K.apply(x))[: rows.sum()]
+        rows, smoothed = self.work.form.rows_of(lambda term: not term.atom.smooth), self.envelope.form
+        if rows.size:
+            y[rows] = smoothed.h.gradient(smoothed.K.apply(x))[: rows.size]
         return Point(x, y, notes={"L": L, "mu": mu})

@@ -3,11 +3,12 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from proxform.arrays import Array
+from proxform.arrays import Array, largest
 from proxform.backends.certificates import Farkas, descent_ray, infeasibility
 from proxform.backends.halpern import halpern
 from proxform.backends.interruptions import interruptions
@@ -23,6 +24,8 @@ LONGEST_GAP = 200  # steps between two tests
 STEP_LIMIT = 300_000  # where none is given
 PATIENCE = 20_000  # steps, or
 PATIENCE_COST = 6e10  # estimated nanoseconds, before a run with no step limit can be given up as hopeless
+FIRST_PROBE = 200  # steps before the constraints may be solved alone, which they are if
+SUSPECT = 1e5  # the multipliers have grown to this multiple of their scale
 HOPELESS = 30  # a run is hopeless if its trend promises this many times the steps that it has taken
 
 
@@ -51,7 +54,7 @@ class Result:
     cut_short: bool = False  # by one of the user's limits, and not by the method or the driver
 
 
-def drive(run: Run, work: Workspace, start: Point, limits: Limits, steps: int = 0, published: bool = False) -> Result:
+def drive(run: Run, work: Workspace, start: Point, limits: Limits, steps: int = 0, published: bool = False, probe: bool = True) -> Result:
     """Iterate until a checked answer or a limit.
 
     At a limit the result is the best point seen, or the last iterate, untouched, of a `published` method.
@@ -60,6 +63,7 @@ def drive(run: Run, work: Workspace, start: Point, limits: Limits, steps: int = 
     ratio, due, point = 2 + CHECK_OVERHEAD / step_cost(form), steps + 1, start
     best = previous = None
     stop = halt = ""
+    prover = _Prover(work, limits, probe)
     with np.errstate(all="ignore"), interruptions() as interruption:
         try:
             for point in run(work, start):
@@ -79,8 +83,9 @@ def drive(run: Run, work: Workspace, start: Point, limits: Limits, steps: int = 
                 if not np.isfinite(now.x).all():
                     raise Halt("the iterates diverged")
                 if previous is not None and work.is_stuck() and form.convex:
-                    if proof := _certify(work, limits, steps, now, previous):
+                    if proof := prover(steps, now, previous):
                         return proof
+                    steps, first, prover.spent = steps + prover.spent, first + prover.spent, 0
                 if limits.max_iters is None and _is_hopeless(work):
                     raise Halt("progress has stalled")
                 previous = now
@@ -115,20 +120,44 @@ def _is_hopeless(work: Workspace) -> bool:
     return not patient and work.steps_to_go() > HOPELESS * steps
 
 
-def _certify(work: Workspace, limits: Limits, steps: int, now: Verdict, previous: Verdict) -> Result | None:
-    form, scaling = work.form, work.scaling
-    if now.primal > work.eps and (farkas := infeasibility(form, scaling, now, now.y - previous.y)):
-        return Result("infeasible", "a certificate shows that no point is feasible", steps, now, farkas)
-    if now.dual <= work.eps or (ray := descent_ray(form, scaling, now, now.x - previous.x)) is None:
+class _Prover:
+    """Looks for certificates. Where the run's own drift does not settle it, it solves the constraints alone."""
+
+    def __init__(self, work: Workspace, limits: Limits, may_probe: bool) -> None:
+        self.work, self.limits = work, replace(limits, watcher=None)
+        self.next_probe = FIRST_PROBE if may_probe else np.inf
+        self.spent = 0  # steps on the constraints alone
+
+    def __call__(self, steps: int, now: Verdict, previous: Verdict) -> Result | None:
+        form, scaling, eps = self.work.form, self.work.scaling, self.work.eps
+        if now.primal > eps and (farkas := infeasibility(form, scaling, now, now.y - previous.y)):
+            return Result("infeasible", "a certificate shows that no point is feasible", steps, now, farkas)
+        if now.dual > eps and (ray := descent_ray(form, scaling, now, now.x - previous.x)) is not None:
+            found = self._solve_constraints(halpern, steps, now)
+            if found.status == "optimal":
+                return Result("unbounded", "the objective falls along a feasible ray", found.steps, now, ray=ray)
+            return found if found.farkas else replace(found, reason=f"{found.reason}, on a ray with no feasible point")
+        if now.primal > eps and steps >= self.next_probe and largest(now.y / scaling.D) > SUSPECT * scaling.dual:
+            found = self._solve_constraints(for_at_most(steps, halpern), steps, now)
+            self.spent, self.next_probe = found.steps - steps, np.inf if found.status == "optimal" else 4 * steps
+            return found if found.farkas else None
         return None
-    constraints = Workspace(form.feasibility(), work.eps)
-    origin = Point(np.zeros(form.size), np.zeros(constraints.form.h.size))
-    found = drive(halpern, constraints, origin, replace(limits, watcher=None), steps)
-    if found.status == "optimal":
-        return Result("unbounded", "the objective falls along a feasible ray", found.steps, now, ray=ray)
-    if found.farkas is None:
-        return replace(found, reason=f"{found.reason}, with a descent ray but no feasible point", best=now)
-    restricted = np.concatenate([np.full(term.atom.size, not term.atom.finite) for term in form.terms])
-    y, z = np.zeros(restricted.size), now.z.copy()
-    y[restricted], z[restricted] = found.farkas.y, found.farkas.z
-    return replace(found, best=now, farkas=found.farkas._replace(y=y, z=z))
+
+    def _solve_constraints(self, run: Run, steps: int, now: Verdict) -> Result:
+        form = self.work.form
+        work = Workspace(form.feasibility(), self.work.eps)
+        found = drive(run, work, Point(np.zeros(form.size), np.zeros(work.form.h.size)), self.limits, steps, probe=False)
+        if found.farkas is None:
+            return replace(found, best=now)
+        rows = form.rows_of(lambda term: not term.atom.finite)
+        y, z = np.zeros(now.y.size), now.z.copy()
+        y[rows], z[rows] = found.farkas.y, found.farkas.z
+        return replace(found, best=now, farkas=found.farkas._replace(y=y, z=z))
+
+
+def for_at_most(count: int, run: Run) -> Run:
+    def limited(work: Workspace, start: Point) -> Iterator[Point]:
+        yield from islice(run(work, start), count)
+        raise Halt("its steps are spent")
+
+    return limited

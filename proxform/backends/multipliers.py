@@ -9,7 +9,7 @@ from proxform.backends.vectors import extrapolate
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
 
-INNER = T("IN", 0.1)  # the multipliers move once the inner step is this share of the constraint residual
+INNER = T("IN", 0.5)  # the multipliers move once the inner step is this share of the constraint residual
 SHORTEST_STAGE = int(T("SS", 10))  # steps between two changes of the weights
 LONGEST = int(T("LO", 1000))
 

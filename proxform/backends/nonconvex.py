@@ -11,7 +11,7 @@ from proxform.arrays import Array, rms
 from proxform.atoms.base import Atom
 from proxform.atoms.blocks import Blocks
 from proxform.atoms.nonconvex import Union
-from proxform.backends.driver import Limits, Result, Run, drive
+from proxform.backends.driver import Limits, Result, Run, drive, for_at_most
 from proxform.backends.interruptions import interruptions
 from proxform.backends.multipliers import multipliers
 from proxform.backends.path import penalty_path, settle
@@ -41,7 +41,7 @@ def solve_locally(
             else:
                 search = published or partial(penalty_path, random=random if attempt else None)
                 work.errors.clear()
-                result = drive(_for(SEARCH_STEPS, search), work, origin, limits, steps, published=True)
+                result = drive(for_at_most(SEARCH_STEPS, search), work, origin, limits, steps, published=True)
                 if not result.cut_short:
                     result = _refit(work, result.best.x, limits, result.steps)
             steps = result.steps
@@ -59,14 +59,6 @@ def solve_locally(
         polished = _refit(Workspace(form, max(POLISH * work.eps, 1e-12)), point.x, limits, steps, point)
     verdict = polished.best if polished.best.error < best.best.error else best.best
     return Result("optimal", "the point is feasible and stationary; a better one may exist", polished.steps, verdict)
-
-
-def _for(count: int, run: Run) -> Run:
-    def limited(work: Workspace, start: Point) -> Iterator[Point]:
-        yield from islice(run(work, start), count)
-        raise Halt("this start is spent")
-
-    return limited
 
 
 def _scattered(work: Workspace, best: Result | None, random: np.random.Generator) -> Array:
@@ -91,7 +83,7 @@ def _refit(work: Workspace, x: Array, limits: Limits, steps: int, start: Point |
     restricted = Workspace(_restricted(form, x), work.eps)
     run = multipliers if restricted.form.convex else settle
     start = start or Point(x, np.zeros(form.h.size))
-    result = drive(_for(REFIT_STEPS, run), restricted, start, limits, steps)
+    result = drive(for_at_most(REFIT_STEPS, run), restricted, start, limits, steps)
     return replace(result, status="user_limit", farkas=None) if result.farkas else result
 
 

@@ -58,7 +58,7 @@ class Split:
     ) -> None:
         smooth, rest = [t for t in form.terms if is_smooth(t)], [t for t in form.terms if not is_smooth(t)]
         self.form, self.f, self.g = form, Loss(replace(form, terms=smooth)), form.g
-        self.rows = np.flatnonzero(np.repeat([not is_smooth(t) for t in form.terms], [t.atom.size for t in form.terms]))
+        self.rows = form.rows_of(lambda term: not is_smooth(term))
         self.covered = np.zeros(0, int)
         if unfold and form.g:
             self.covered, term = as_term(form.g)

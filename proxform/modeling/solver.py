@@ -1,10 +1,12 @@
 """Our solver names as CVXPY sees them."""
 
 import time
+from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
 
+from proxform.atoms.sets import Box
 from proxform.backends.registry import SOLVERS
 from proxform.backends.workspace import Memory
 from proxform.modeling.options import parse
@@ -30,7 +32,13 @@ class ProxSolver(hooks.Solver):
         return "@software{proxform, title = {proxform: first-order solvers for CVXPY}}"
 
     def apply(self, problem: cp.Problem) -> tuple[dict[str, Any], dict[str, Any]]:
-        return {"started": time.perf_counter(), "source": Source(problem, self._gp)}, {}
+        """The data also has the entries by which CVXPY's own tools tell bounds from inequality rows."""
+        started, source = time.perf_counter(), Source(problem, self._gp)
+        reduced = source.reduced()
+        boxes = [term.atom for term in reduced.form.terms if isinstance(term.atom, Box)]
+        rows = sum(int((box.lower != box.upper).sum()) for box in boxes)
+        bounds = {"lower_bounds": reduced.folding.lower.value, "upper_bounds": reduced.folding.upper.value}
+        return {"started": started, "source": source, "n_ineq": rows, "dims": SimpleNamespace(nonneg=rows), **bounds}, {}
 
     def invert(self, solution: hooks.Solution, inverse_data: Any) -> hooks.Solution:
         return solution

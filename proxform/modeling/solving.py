@@ -18,7 +18,6 @@ from proxform.modeling.report import Report
 from proxform.modeling.watching import Observer
 from proxform.reductions import hooks
 from proxform.reductions.blame import blame_constraints, blame_variables
-from proxform.reductions.model import Model
 from proxform.reductions.reduced import Reduced
 from proxform.reductions.source import Source
 
@@ -29,9 +28,9 @@ ADVICE = {
 }
 
 
-def reduce_for(model: Model, options: Options) -> Reduced:
+def reduce_for(source: Source, options: Options) -> Reduced:
     method = options.method
-    return Reduced(model, options.settings.get("fold"), method.affine_sets, method.folds_sets)
+    return source.reduced(options.settings.get("fold"), method.affine_sets, method.folds_sets)
 
 
 def misfit(reduced: Reduced, options: Options) -> str | None:
@@ -41,17 +40,12 @@ def misfit(reduced: Reduced, options: Options) -> str | None:
     return options.method.misfit(reduced.form, options.settings)
 
 
-def fitting_methods(model: Model) -> list[str]:
+def fitting_methods(source: Source) -> list[str]:
     """The solvers that take the model, each with its variants if only some of them do."""
-    names, forms = [], {}
+    names = []
     for solver, variants in SOLVERS.items():
-        fitting = []
-        for variant, method in variants.items():
-            options, key = Options(solver, variant), (method.affine_sets, method.folds_sets)
-            if key not in forms:
-                forms[key] = reduce_for(model, options)
-            if misfit(forms[key], options) is None:
-                fitting.append(variant)
+        choices = [Options(solver, variant) for variant in variants]
+        fitting = [options.variant for options in choices if misfit(reduce_for(source, options), options) is None]
         if fitting:
             names.append(solver if len(fitting) == len(variants) else f"{solver} ({', '.join(fitting)})")
     return names
@@ -61,11 +55,11 @@ def solve(
     source: Source, options: Options, memory: Memory, warm_start: bool, verbose: bool, started: float
 ) -> hooks.Solution:
     model, began = source.model, time.perf_counter()
-    reduced = reduce_for(model, options)
+    reduced = reduce_for(source, options)
     if why := misfit(reduced, options):
         raise cp.SolverError(
             f"{options.solver} ({options.variant}) does not fit this model: {why}. "
-            f"These do: {', '.join(fitting_methods(model))}."
+            f"These do: {', '.join(fitting_methods(source))}."
         )
     form = reduced.form
     work = Workspace(form, options.eps, memory)

@@ -196,6 +196,8 @@ def is_product(node: Any) -> bool:
 
 def rule_for(node: Any) -> Rule | None:
     """The rule of an affine atom, or None for any other node."""
+    if isinstance(node, cp.abs | cp.norm1) and node.args[0].is_nonneg() and not node.args[0].is_affine():
+        return _same if isinstance(node, cp.abs) else _sum  # as in mixed_norm, the 1-norm of 2-norms
     if not isinstance(node, hooks.AffAtom) or is_product(node):
         return None
     return RULES.get(type(node), None if type(node) in hooks.CANON_METHODS else _extract)

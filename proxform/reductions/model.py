@@ -5,8 +5,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from proxform.arrays import Array
+from proxform.arrays import Array, members
 from proxform.atoms.base import Atom
+from proxform.atoms.blocks import Domain
 from proxform.atoms.cones import RotatedCone
 from proxform.atoms.custom import Epigraph
 from proxform.reductions import constraints, hooks
@@ -88,11 +89,13 @@ class Model:
         if not is_convex(node, weights):
             raise cp.error.DCPError(f"The term {brief(node)} of the objective is neither convex nor quadratic.")
         found = match(node, self._lower) if self._is_simple(node) else None
-        # An entry of weight zero adds nothing, but its atom's domain still holds.
-        if found is None or not (weights.all() or found.atom.finite):
+        if found is None:
             self.linear.append(self._lower(node).weighted_sum(weights))
             return
-        self._add(Piece(found.weighted(weights), found.arg))
+        atom = self._add(Piece(found.weighted(weights), found.arg)).atom
+        if not atom.finite and (idle := np.flatnonzero(atom.weight == 0)).size:  # their domain still holds
+            domain = Domain(np.ones(idle.size), found.atom.select(idle), width=atom.width)
+            self._add(Piece(domain, found.arg.take(members(idle, atom.width))))
         if found.rest is not None:
             self.linear.append(found.rest.weighted_sum(weights))
 

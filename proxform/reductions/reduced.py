@@ -113,8 +113,9 @@ class Reduced:
                 share = atom.multipliers((x + step / NUDGE * s)[where].reshape(length.shape), length)
                 rest[where] -= (share[:, None] * atom.a).ravel()
                 ys[id(owner)][owned] = share
-            elif atom.width == 1 and not atom.is_set:
-                rest[where] = (block.prox(x + step * s, step) - x[where]) / step[where]
+            elif not atom.is_set:
+                fused = self.folding.bounded[where].any()
+                rest[where] = (block.prox(x + step * s, step) - x[where]) / step[where] if fused else 0
             else:
                 rest[where] = 0
                 ys[id(owner)][owned] = s[where] / (1.0 if block.scale is None else block.scale)

@@ -1,5 +1,6 @@
 """The user's problem, and the real convex model that CVXPY's own reductions make of it."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -8,11 +9,13 @@ import numpy as np
 from proxform.arrays import Array
 from proxform.reductions import hooks
 from proxform.reductions.model import Model
+from proxform.reductions.reduced import Reduced
 
 
 class Source:
     def __init__(self, problem: cp.Problem, gp: bool = False) -> None:
         self.problem, self._undo = problem, []
+        self._reduced: dict[Hashable, Reduced] = {}
         steps = [hooks.Dgp2Dcp()] if gp else [hooks.Complex2Real()] if _is_complex(problem) else []
         if steps and problem.parameters():
             steps.insert(0, hooks.EvalParams())
@@ -20,6 +23,12 @@ class Source:
             problem, inverse = step.apply(problem)
             self._undo.insert(0, (step, inverse))
         self.model = Model(problem, was_complex=bool(steps) and not gp)
+
+    def reduced(self, fold: Sequence[Any] | None = None, affine_sets: bool = False, folds_sets: bool = True) -> Reduced:
+        key = None if fold is None else tuple(map(id, fold)), affine_sets, folds_sets
+        if key not in self._reduced:
+            self._reduced[key] = Reduced(self.model, fold, affine_sets, folds_sets)
+        return self._reduced[key]
 
     def invert(self, solution: hooks.Solution) -> hooks.Solution:
         if self._undo and solution.dual_vars:

@@ -1,0 +1,17 @@
+import matplotlib
+import numpy as np
+import pytest
+
+import proxform  # noqa: F401
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)
+
+
+@pytest.fixture(params=["PDHG", "PDA"])
+def solver(request):
+    return request.param

@@ -1,0 +1,70 @@
+"""What a model becomes."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from support import form_of, solved
+
+x, X = cp.Variable(6), cp.Variable((3, 4))
+A = np.random.default_rng(0).standard_normal((8, 6))
+r = A @ x - 1
+
+
+def outline(form):
+    return sorted(b.atom.name for b in form.g), sorted(t.atom.name for t in form.terms), form.size
+
+
+@pytest.mark.parametrize(
+    "spellings",
+    [
+        [cp.norm1(r), cp.sum(cp.abs(r)), sum(cp.abs(r[i]) for i in range(8)), cp.sum(cp.maximum(r, -r))],
+        [cp.sum_squares(r), cp.sum(cp.square(r)), cp.norm(r) ** 2, cp.quad_over_lin(2 * r, 4), np.ones(8) @ r**2],
+        [cp.sum(cp.pos(r)), cp.sum(cp.maximum(0, r)), -cp.sum(cp.minimum(-r, 0)), cp.sum(cp.neg(-r))],
+        [cp.sum(cp.norm(X, axis=1)), cp.mixed_norm(X, 2, 1), sum(cp.norm(X[i, :]) for i in range(3))],
+        [cp.tv(x), cp.norm1(cp.diff(x)), sum(cp.abs(x[i] - x[i + 1]) for i in range(5))],
+        [cp.max(r), -cp.min(-r), cp.sum_largest(r, 1)],
+    ],
+)
+def test_spellings_give_one_form(spellings, rng):
+    forms = [form_of(cp.Minimize(spelling)) for spelling in spellings]
+    point = rng.standard_normal(forms[0].size)
+    values = [f.f.value(point) + f.g.value(point) + f.h.value(f.K.apply(point)) for f in forms]
+    assert all(outline(form) == outline(forms[0]) and not form.f.c.any() for form in forms)
+    np.testing.assert_allclose(values, values[0])
+
+
+@pytest.mark.parametrize(
+    ("constraints", "in_g", "in_h"),
+    [
+        ([x >= 0, x <= 1, x[2] == 0.5], ["box"], []),
+        ([x >= 0, cp.sum(x) == 1], ["simplex or halfspace"], []),
+        ([A[0] @ x <= 1], ["simplex or halfspace"], []),
+        ([cp.norm(x) <= 1], ["2-norm ball"], []),
+        ([cp.sum_squares(r) <= 1], [], ["2-norm ball"]),
+        ([2 * cp.sum(cp.abs(x)) <= 1], ["1-norm ball"], []),
+        ([cp.norm_inf(x) <= 1, cp.abs(r) <= 2], ["box"], ["box"]),
+        ([cp.norm(r) <= x[0]], [], ["second-order cone"]),
+        ([cp.norm(x[i : i + 2] + x[0]) <= x[5] for i in range(1, 4)], [], ["second-order cone"]),
+    ],
+)
+def test_sets_are_native(constraints, in_g, in_h):
+    assert outline(form_of(cp.Minimize(cp.sum(x)), *constraints)) == (in_g, in_h, 6)
+
+
+def test_only_the_unmatched_atom_falls_back():
+    in_g, in_h, size = outline(form_of(cp.Minimize(cp.sum_squares(r) + cp.norm1(x) + cp.xexp(cp.abs(x[0])))))
+    assert "two-piece linear" in in_g and "square" in in_h and "exponential cone" in in_h
+    assert size < 12
+
+
+def test_a_loop_becomes_its_vectorised_twin():
+    looped = form_of(cp.Minimize(sum(cp.huber(r[i]) for i in range(8))), *(r[i] <= 1 for i in range(8)))
+    assert outline(looped) == outline(form_of(cp.Minimize(cp.sum(cp.huber(r))), r <= 1))
+
+
+def test_folded_atoms_hold_exactly(rng, solver):
+    B, w = rng.standard_normal((40, 60)), cp.Variable(60)
+    solved(cp.Minimize(cp.sum_squares(B @ w - B[:, :3].sum(axis=1)) + 8 * cp.norm1(w)), w <= 0.5, solver=solver)
+    assert w.value.max() == 0.5 and 3 <= np.count_nonzero(w.value) < 30
+    solved(cp.Minimize(cp.sum_squares(B @ w - 5)), w >= 0, cp.sum(w) == 1, solver=solver)
+    assert w.value.min() == 0 and w.value.sum() == pytest.approx(1, abs=1e-13)
