@@ -21,8 +21,8 @@ def kernel(loop: Function) -> Function:
         if compiled is None:
             import numba
 
-            # Reordered sums vectorise; the other fast-math flags would break infinite bounds.
-            options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+            # Fused multiply-add only: the other fast-math flags would break infinite bounds.
+            options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
             try:
                 compiled = numba.njit(cache=True, **options)(loop)
             except RuntimeError:  # no folder to cache in is writable

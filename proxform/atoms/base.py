@@ -59,6 +59,10 @@ class Atom(ABC):
     def value(self, x: Array) -> float:
         return dot(self.weight, self.values(x.reshape(-1, self.width)).ravel())
 
+    def value_at(self, x: Array, slope: Array) -> float:
+        """The value, given a subgradient at x as well."""
+        return self.value(x)
+
     def prox(self, v: Array, step: Array) -> Array:
         """argmin atom(x) + Σ (x − v)²/(2·step), for steps that `pool` leaves as they are."""
         return self.shrink(v.reshape(-1, self.width), self.weight * step[:: self.width]).ravel()

@@ -98,6 +98,12 @@ class RelativeEntropy(Atom):
 @kernel
 def _group_threshold(V: Array, t: Array) -> Array:
     X = np.empty(V.shape)
+    if V.shape[1] == 2:  # image gradients and complex numbers: a loop of fixed width vectorises
+        v, x = V.ravel(), X.ravel()
+        for i in range(t.size):
+            factor = max(1 - t[i] / max(np.sqrt(v[2 * i] ** 2 + v[2 * i + 1] ** 2), 1e-300), 0.0)
+            x[2 * i], x[2 * i + 1] = factor * v[2 * i], factor * v[2 * i + 1]
+        return X
     for i in range(len(V)):
         square = 0.0
         for j in range(V.shape[1]):

@@ -6,13 +6,15 @@ diagonal multiplied by √2, so that the packed vector has the matrix's norm.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from proxform.arrays import Array
+from proxform.arrays import Array, dot
 from proxform.atoms.base import Atom, Set
+from proxform.atoms.elementwise import TwoPiece
+from proxform.atoms.partial import LeadingPairs
 
 GRAM_ORDER = 32  # from this order on, the eigenvalues of MᵀM come three times faster than an SVD
 GRAM_RANGE = 1e-4  # singular values below this share of the largest lose too many digits that way
@@ -87,6 +89,10 @@ class Spectral(Atom):
         parts = self.inner.weight * self.inner.values(self.spectrum(X).reshape(-1, self.inner.width)).ravel()
         return parts.reshape(len(X), -1).sum(axis=1)
 
+    def value_at(self, x: Array, slope: Array) -> float:
+        """A norm equals its inner product with any subgradient, which spares a decomposition."""
+        return dot(x, slope) if self.degree == 1 else self.value(x)
+
     def _shrunk(self, spectrum: Array, t: Array) -> Array:
         return self.inner.prox(spectrum.ravel(), np.repeat(t, spectrum.shape[1])).reshape(spectrum.shape)
 
@@ -137,12 +143,18 @@ class OfSingularValues(Spectral):
         U, sigma, Vt = np.linalg.svd(M, full_matrices=False)
         return (U * self._shrunk(sigma, t)[:, None, :]) @ Vt
 
+    @cached_property
+    def _leading(self) -> LeadingPairs:
+        return LeadingPairs()
+
     def _through_gram(self, M: Array, t: Array) -> Array | None:
-        squares, Q = np.linalg.eigh(M.T @ M)
-        sigma = np.sqrt(np.maximum(squares, 0))
+        cut = (t[0] * self.inner.weight[0]) ** 2 if isinstance(self.inner, TwoPiece) else 0.0
+        squares, Q = self._leading(M.T @ M, cut)
+        sigma = np.zeros(M.shape[1])
+        sigma[-squares.size :] = np.sqrt(np.maximum(squares, 0))
         shrunk = self._shrunk(sigma[None], t)[0]
         kept = shrunk != 0
         if (sigma[kept] <= GRAM_RANGE * sigma[-1]).any():
             return None
-        Q = Q[:, kept]
+        Q = Q[:, kept[-squares.size :]]
         return (M @ Q * (shrunk[kept] / sigma[kept])) @ Q.T

@@ -34,16 +34,18 @@ def infeasibility(form: ProxForm, scaling: Scaling, now: Verdict, drift: Array) 
     length, size = largest(drift / D), max(scaling.primal, largest(now.x / E))
     if not 0 < length < np.inf:
         return None
-    far = now.z + FAR * size / length * drift / D**2
-    z = form.h.nearest(far, 1 / D**2)
-    y = D**2 * (far - z)
+    v = now.z + FAR * size / length * drift / D**2
+    z = form.h.nearest(v, 1 / D**2)
+    y = D**2 * (v - z)
     Kty = K.adjoint(y)
-    far = now.x - E**2 * Kty
-    x = form.g.nearest(far, E**2)
-    s = (far - x) / E**2
+    u = now.x - E**2 * Kty
+    x = form.g.nearest(u, E**2)
+    s = (u - x) / E**2
     support = dot(y, z) + dot(s, x)
-    noise = ROUNDING * (dot(np.abs(y), np.abs(z)) + dot(np.abs(s), np.abs(x)))
-    if -support > noise + PROOF * size * largest(E * (Kty + s)):
+    # A normal is a difference of far points, so it is only as exact as they are.
+    noise = ROUNDING * (dot(np.abs(D**2 * v * (y != 0)), np.abs(z)) + dot(np.abs(u / E**2 * (s != 0)), np.abs(x)))
+    leak = largest(E * (Kty + s)) + 1e-2 * ROUNDING * FAR * size * y.any()
+    if -support > noise + PROOF * size * leak:
         return Farkas(x, y / -support, z, s / -support)
     return None
 

@@ -13,7 +13,7 @@ from proxform.backends.certificates import Farkas, descent_ray, infeasibility
 from proxform.backends.halpern import halpern
 from proxform.backends.interruptions import interruptions
 from proxform.backends.stopping import Verdict, judge
-from proxform.backends.strategy import step_cost
+from proxform.backends.metrics import step_cost
 from proxform.backends.workspace import Halt, Workspace
 from proxform.form import Point
 
@@ -21,6 +21,7 @@ Run: TypeAlias = Callable[[Workspace, Point], Iterator[Point]]
 
 CHECK_OVERHEAD = 120_000  # nanoseconds of interpreter time in one stopping test
 LONGEST_GAP = 200  # steps between two tests
+HEAP_BLOCK = 30_000_000  # bytes; once it has freed this much, glibc reuses long vectors instead of unmapping them
 STEP_LIMIT = 300_000  # where none is given
 PATIENCE = 20_000  # steps, or
 PATIENCE_COST = 6e10  # estimated nanoseconds, before a run with no step limit can be given up as hopeless
@@ -61,6 +62,8 @@ def drive(run: Run, work: Workspace, start: Point, limits: Limits, steps: int = 
     """
     form, eps, watcher, first = work.form, work.eps, limits.watcher, steps
     ratio, due, point = 2 + CHECK_OVERHEAD / step_cost(form), steps + 1, start
+    if form.size + form.h.size > 10_000:
+        np.empty(HEAP_BLOCK, np.uint8)
     best = previous = None
     stop = halt = ""
     prover = _Prover(work, limits, probe)
@@ -78,6 +81,7 @@ def drive(run: Run, work: Workspace, start: Point, limits: Limits, steps: int = 
                     continue  # watching does not change where a run ends
                 best = now if best is None or now.error <= best.error else best
                 work.errors.append((steps - first, now.error))
+                work.residuals = now.primal, now.dual
                 if stop or now.error <= eps:
                     break
                 if not np.isfinite(now.x).all():

@@ -2,30 +2,43 @@
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
 from proxform.arrays import Array, Matrix, kernel
 
+BANDED = 4  # a factor at most this many times fuller than its matrix needs no better order
 
-def factor_size(upper: Matrix, limit: float) -> tuple[float, float]:
-    """The entries of the factor under a minimum-degree order, and the sum of its squared column counts.
 
-    Both are infinite once the entries pass `limit`.
+def factor_size(upper: Matrix, limit: float, tangled: float = 0) -> tuple[float, float]:
+    """The entries of the factor under a good order, and the sum of its squared column counts.
+
+    Both are infinite once the entries pass `limit`. Unless the matrix is banded, a dense block of order
+    `tangled` is assumed, because on such a matrix the search for an order takes as long as a solve.
     """
     size = upper.shape[0]
     pattern = sp.csc_array((np.ones(upper.nnz), upper.indices, upper.indptr), shape=upper.shape)
     pattern = pattern + pattern.T
-    crowded = np.diff(pattern.indptr) > max(40, 4 * size**0.5)
-    rest = np.flatnonzero(~crowded)
-    if rest.size:
-        # SciPy offers its ordering only through a factorisation: ask for one that drops every entry.
-        sparse = (pattern[rest][:, rest] if crowded.any() else pattern) + size * sp.eye_array(rest.size)
-        options = {"SymmetricMode": True}
-        factors = spilu(sparse.tocsc(), 1e3, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-        rest = rest[np.argsort(factors.perm_c)]
-    order = np.concatenate((rest, np.flatnonzero(crowded)))
     starts, rows = pattern.indptr.astype(int), pattern.indices.astype(int)
-    return _count(starts, rows, order, np.argsort(order), float(limit))
+    crowded = np.diff(starts) > max(40, 4 * size**0.5)
+    rest = np.flatnonzero(~crowded)
+    sparse = pattern[rest][:, rest] if crowded.any() else pattern
+
+    def count(order: Array, limit: float) -> tuple[float, float]:
+        order = np.concatenate((rest[order], np.flatnonzero(crowded)))
+        return _count(starts, rows, order, np.argsort(order), float(limit))
+
+    if not rest.size:
+        return count(rest, limit)
+    found = count(reverse_cuthill_mckee(sparse, symmetric_mode=True), min(limit, BANDED * upper.nnz))
+    if np.isfinite(found[0]):
+        return found
+    if tangled:
+        return tangled**2 / 2, tangled**3 / 3
+    # SciPy offers minimum degree only through a factorisation: ask for one that drops every entry.
+    dominant, options = (sparse + size * sp.eye_array(rest.size)).tocsc(), {"SymmetricMode": True}
+    factors = spilu(dominant, 1e3, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+    return count(np.argsort(factors.perm_c), limit)
 
 
 @kernel

@@ -13,7 +13,6 @@ from proxform.form import Point
 
 SUFFICIENT = T("SU", 0.2)  # restart when the step has shrunk to this share of the first one
 NECESSARY = T("NE", 0.5)  # or to this share, and has begun to grow
-LOOK_EVERY = int(T("LE", 10))  # steps; measuring one costs a product with K
 
 
 def halpern(work: Workspace, start: Point) -> Iterator[Point]:
@@ -26,12 +25,13 @@ def restarted_halpern(metric: Metric, start: Point) -> Iterator[Point]:
     z0, total = metric.rows(x), 0
     while True:
         x0, y0, first, last = x, y, np.inf, np.inf
+        look = max(metric.stage, min(total // 30, 10))  # measuring a step costs a product with K
         for k in count():
             x_next = metric.primal(x, y)
             y_next, z = metric.dual(extrapolate(x_next, x, 1.0), y)
             yield metric.point(x_next, y_next, z)
 
-            if k % LOOK_EVERY == 0:
+            if k % look == 0:
                 r = metric.distance(x_next - x, y_next - y)
                 if k == 0:
                     first = r

@@ -25,7 +25,7 @@ class Majoriser:
         loss, D, n = split.f.form, split.D, split.form.size
         self.q, self.W, self.m = loss.f.q, np.where(np.isfinite(split.f.curvatures), split.f.curvatures, 1.0), D.shape[0]
         K, P = stack([loss.K, D], n), loss.f.P
-        self.ridge = RIDGE * (self.q.mean() + K.squares().adjoint(np.ones(K.shape[0])).mean() or 1.0)
+        self.ridge = RIDGE * (self.q.mean() + K.entrywise(2).adjoint(np.ones(K.shape[0])).mean() or 1.0)
         gram, self.spectrum = diagonal_gram(D), None
         explicit = np.isfinite(loss.K.entries + (0 if P is None else P.entries))
         if gram is not None and gram.min() == gram.max() > 0 and n <= SPECTRAL_ORDER and explicit:

@@ -18,18 +18,26 @@ from proxform.atoms.sets import Box
 from proxform.backends.systems import Plan
 from proxform.backends.vectors import add_product, descend, weighted_difference
 from proxform.backends.workspace import Workspace
-from proxform.form import Point
+from proxform.form import Point, ProxForm
 from proxform.operators import spectral_norm
 import os
 T = lambda k, d: float(os.environ.get(k, d))
 
+STEP_OVERHEAD = 15_000  # nanoseconds of interpreter time in one step
 WEIGHT_POWER = T("WP", 0.6)  # how far ω moves towards its new estimate at a restart
 WEIGHT_JUMP = 100.0  # at most, at one restart
 WEIGHT_RANGE = 1e10  # around its first guess; further out, rounding spoils the multipliers
+SHORTEST_STAGE, LONGEST_STAGE = 10, T("LS", 40)  # steps; a costly factor is used for longer
 ROW_JUMP = T("RJ", 10.0)  # at most, for one row's weight at one restart
 ROW_RANGE = T("RR", 1e5)  # around ω; equations sit at the top
 ROW_FLOOR = T("RF", 3e-2)  # of the typical movement, so that a row at rest keeps its weight
 PROXIMAL = T("PX", 1e-6)  # times ω: the weight on entries that g leaves free, which keeps the system definite
+
+
+def step_cost(form: ProxForm) -> float:
+    """Nanoseconds for one step in the diagonal metric."""
+    products = 2 * form.K.cost + (0 if form.f.P is None else form.f.P.cost)
+    return STEP_OVERHEAD + products + form.g.cost + form.h.cost + 4 * sum(form.K.shape)
 
 
 class Metric(ABC):
@@ -38,6 +46,7 @@ class Metric(ABC):
     name: str
     reflection = 1.0  # how much of the full reflection the step tolerates
     patience: float  # the share of all steps after which the weights are renewed in any case
+    stage: int  # the fewest steps between two changes of the weights
     R: Array
 
     def __init__(self, work: Workspace) -> None:
@@ -86,7 +95,8 @@ class Metric(ABC):
         """ω moved towards the ratio of the dual to the primal movement."""
         first = self.scaling.weight
         ratio = dual / primal / self.omega if primal > 0 else WEIGHT_JUMP if dual > 0 else 1.0
-        factor = min(max(ratio**WEIGHT_POWER, 1 / WEIGHT_JUMP), WEIGHT_JUMP) if ratio == ratio else 1.0
+        lean = self.work.imbalance() ** self.lean
+        factor = min(max(ratio**WEIGHT_POWER * lean, 1 / WEIGHT_JUMP), WEIGHT_JUMP) if ratio == ratio else 1.0
         return min(max(self.omega * factor, first / WEIGHT_RANGE), first * WEIGHT_RANGE)
 
     def _note(self, omega: float) -> None:
@@ -97,7 +107,9 @@ class Metric(ABC):
 class DiagonalMetric(Metric):
     """x⁺ = prox of g at x − τ·(∇f + Kᵀy), with τ = E²/(ω‖DKE‖) and R = ω·D²/‖DKE‖. Needs no factor."""
 
-    name, patience = "diagonal", T("AD", 0.36)
+    name, patience = "diagonal", T("AD", 0.3)
+    stage = 3
+    lean = T("LD", 0.05)
 
     def __init__(self, work: Workspace) -> None:
         super().__init__(work)
@@ -110,7 +122,7 @@ class DiagonalMetric(Metric):
         self.norm = work.keep("norm", lambda: spectral_norm(gram, E.size) ** 0.5 if D.size else 0.0) or 1.0
         # An explicit gradient step of length 1/L leaves half of the reflection.
         self.reflection = 1.0 if P is None else 0.5
-        self.set_weight(self.omega if D.size else self.scaling.weight / WEIGHT_RANGE**0.5)
+        self.set_weight(self.omega if D.size else self.scaling.weight / WEIGHT_RANGE**0.8)
 
     def set_weight(self, omega: float) -> None:
         self._note(omega)
@@ -158,6 +170,7 @@ class FactoredMetric(Metric):
     """
 
     name, patience = "factored", T("AF", 0.05)
+    lean = T("LF", 0.1)
 
     def __init__(self, work: Workspace, plan: Plan) -> None:
         super().__init__(work)
@@ -165,6 +178,7 @@ class FactoredMetric(Metric):
         self.m, self.system = m, work.keep("system", lambda: plan.make(form.K, form.f.P if form.f.convex else None))
         # A P that is not convex stays out of the matrix, and its norm takes its place.
         self.diagonal = form.f.q if form.f.convex else work.curvature / self.scaling.E**2 + form.f.q
+        self.stage = int(np.clip(T("SF", 0.5) * plan.factor / (plan.solve + step_cost(form)), SHORTEST_STAGE, LONGEST_STAGE))
         self.units = np.concatenate((self.scaling.D, 1 / self.scaling.E)) ** 2
         # Some rows need no guess: equations, entries that g leaves free, and squares.
         self.fixed, self.squares = np.zeros(m + n), np.zeros(m + n)
@@ -180,6 +194,9 @@ class FactoredMetric(Metric):
                     fixed[block.where] = 0
                 if isinstance(atom, Square):
                     self.squares[block.where] = atom.weight
+        self.shift = np.zeros(m + n)
+        for block in form.h:
+            self.shift[block.where] = 0 if block.shift is None else block.shift
         self.folded = self.fixed[m:] != PROXIMAL
         self.adaptive = (self.fixed == 0) & (self.squares == 0)
         self.weights = np.where(self.fixed > 0, self.fixed, self.pool(work.kept.get("row weights", np.ones(m + n))))
@@ -206,7 +223,7 @@ class FactoredMetric(Metric):
         mask = np.zeros(self.R.size, bool)
         for blocks, part in ((self.form.h, mask[: self.m]), (self.form.g, mask[self.m :])):
             for block in blocks:
-                part[block.where] |= chosen(block.atom)
+                part[block.where] |= bool(chosen(block.atom))
         return mask
 
     def primal(self, x: Array, y: Array) -> Array:
@@ -220,7 +237,7 @@ class FactoredMetric(Metric):
         return weighted_difference(self.R, v, z), z
 
     def point(self, x: Array, y: Array, z: Array) -> Point:
-        m = self.m
+        m, self.latest = self.m, (y, z)
         return Point(np.where(self.folded, z[m:], x), y[:m], z[:m], lambda: y[m:], self.notes)
 
     def rows(self, x: Array) -> Array:
@@ -236,11 +253,20 @@ class FactoredMetric(Metric):
 
     def adapt(self, dx: Array, dy: Array, dz: Array) -> None:
         Kdx, moving = self.rows(dx), self.squares == 0
-        primal, dual = dot(Kdx * moving, self.R * Kdx), dot(dy * moving, dy * self.dual_step)
-        a, b = dz * dz * self.R * self.adaptive, dy * dy * self.dual_step * self.adaptive
+        tied = self.rows_of(lambda atom: atom.width > 1 and not atom.any_steps and (atom.is_set or T("FN", 0)))
+        K2, z2, y2 = Kdx * Kdx * self.R * moving, dz * dz * self.R * self.adaptive, dy * dy * self.dual_step * moving
+        if tied.any():
+            y, z = self.latest
+            z = z + self.shift
+            Z, Y = z * z * self.R * tied, y * y * self.dual_step * tied
+            kappa = T("MG", 1) * ((z2 + y2) * tied).sum() / ((Z + Y).sum() or 1)
+            K2, z2, y2 = K2 + kappa * Z, z2 + kappa * Z, y2 + kappa * Y
+        primal, dual = K2.sum(), y2.sum()
+        a, b = z2, y2 * self.adaptive
         if 0 < (total := a.sum() + b.sum()) < np.inf:
             floor = ROW_FLOOR**2 * total / 2 / self.adaptive.sum()
-            change = np.clip((self.pool(b + floor) / self.pool(a + floor)) ** 0.25, 1 / ROW_JUMP, ROW_JUMP)
+            ratio = self.pool(b + floor) / self.pool(a + floor)
+            change = np.clip(ratio ** np.where(tied, T("CP", 0.1), 0.25), 1 / ROW_JUMP, ROW_JUMP)
             weights = self.pool(np.clip(self.weights * change, 1 / ROW_RANGE, ROW_RANGE))
             self.weights = self.work.kept["row weights"] = np.where(self.adaptive, weights, self.weights)
         self.set_weight(self._moved_weight(primal**0.5, self.omega * dual**0.5))

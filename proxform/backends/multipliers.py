@@ -10,8 +10,6 @@ from proxform.backends.workspace import Workspace
 from proxform.form import Point
 
 INNER = T("IN", 0.5)  # the multipliers move once the inner step is this share of the constraint residual
-SHORTEST_STAGE = int(T("SS", 10))  # steps between two changes of the weights
-LONGEST = int(T("LO", 1000))
 
 
 def multipliers(work: Workspace, start: Point) -> Iterator[Point]:
@@ -35,9 +33,9 @@ def shifted_distance(metric: Metric, start: Point) -> Iterator[Point]:
 
         inner, uphill = metric.products(z - x, x - previous)
         k = 1 if uphill > 0 else k + 1
-        due = step - since >= max(SHORTEST_STAGE, metric.patience * step)
-        if inner <= INNER**2 * metric.dual_square(y_hat - y) or (due and T("DU", 1)):
-            y, k = y_hat, (k if T("KK", 0) else 1)
+        due = step - since >= max(metric.stage, 10, metric.patience * step)
+        if inner <= INNER**2 * metric.dual_square(y_hat - y) or due:
+            y, k = y_hat, 1
             if due:
                 metric.adapt(*(now - before for now, before in zip((x, y, projection), anchor)))
-                anchor, since, k = (x, y, projection), step, 1
+                anchor, since = (x, y, projection), step

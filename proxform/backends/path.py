@@ -87,5 +87,5 @@ def _curvature(work: Workspace) -> float:
         return 2 * work.curvature or work.scaling.weight
     probe = E * np.random.default_rng(0).choice([-1.0, 1.0], E.size)
     W = np.concatenate([[], *(b.atom.weights() * min(b.atom.curvature, 1) * b.atom.smooth for b in form.h)])
-    mean = (dot(probe, form.f.curvature(probe)) + dot(W, form.K.squares().apply(E * E))) / E.size
+    mean = (dot(probe, form.f.curvature(probe)) + dot(W, form.K.entrywise(2).apply(E * E))) / E.size
     return mean or work.scaling.weight

@@ -4,7 +4,9 @@ Nothing is ever rescaled. Scaling K to D·K·E is the same as taking steps D² o
 columns, so the algorithms work in the user's units with those steps.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -42,34 +44,38 @@ def pool_columns(form: ProxForm, amounts: Array) -> Array:
 
 
 def equilibrate(form: ProxForm) -> tuple[Array, Array]:
-    """D and E that give the rows of D·K·E equal norms, and its columns too. E is 0 on unused columns."""
+    """D and E that balance D·K·E. E is 0 on unused columns.
+
+    As in Ruiz's method, the passes bring the typical nonzero of each row and column to 1. As in Pock and
+    Chambolle's, the last step then divides by their counts. Equal norms cannot be asked for directly:
+    for many patterns no such scaling exists, and the passes would drift apart.
+    """
     m, n = form.K.shape
     rows, columns = np.ones(m), np.ones(n)
     if m == 0:
         return rows, 0 * columns
-    squares, target = form.K.squares(), (m / max(n, 1)) ** 0.5
+    squares, pattern = form.K.entrywise(2), form.K.entrywise(0)
 
-    def correction(norms: Array, pool: Blocks | None) -> Array:
-        pooled = pool.pool(norms) if pool is not None else pool_columns(form, norms)
-        if pooled.all():
-            return 1 / pooled
-        pooled = np.where(pooled > 0, pooled, 1.0)
-        return 1 / (pool.pool(pooled) if pool is not None else pool_columns(form, pooled))
+    def pooled(amounts: Array, pool: Callable[[Array], Array]) -> Array:
+        amounts = pool(amounts)
+        return amounts if amounts.all() else pool(np.where(amounts > 0, amounts, 1.0))
 
+    by_row, by_column = form.h.pool, partial(pool_columns, form)
+    row_counts, column_counts = pooled(pattern.apply(columns), by_row), pooled(pattern.adjoint(rows), by_column)
     for _ in range(PASSES):
-        rows = rows * correction(rows * squares.apply(columns) * target, form.h)
-        norms = columns * squares.adjoint(rows) / target
-        change = correction(norms, None)
+        rows = rows * row_counts / pooled(rows * squares.apply(columns), by_row)
+        norms = columns * squares.adjoint(rows)
+        change = column_counts / pooled(norms, by_column)
         columns = columns * change
         if change.max(initial=1) < SETTLED and change.min(initial=1) > 1 / SETTLED:
             break
-    return np.sqrt(rows), np.sqrt(columns) * (pool_columns(form, norms) > 0)
+    return np.sqrt(rows / row_counts), np.sqrt(columns / column_counts) * (by_column(norms) > 0)
 
 
 def measure(form: ProxForm, D: Array, E: Array) -> Scaling:
     """Read the typical sizes off the data, and give unused columns units that suit them."""
     f, n = form.f, form.size
-    curvature = f.q if f.P is None else f.q + np.sqrt(f.P.squares().apply(np.ones(n)))
+    curvature = f.q if f.P is None else f.q + np.sqrt(f.P.entrywise(2).apply(np.ones(n)))
     forced_x, loose_x = _magnitudes(form.g)
     forced_z, loose_z = _magnitudes(form.h)
     loose_x = np.where(loose_x > 0, loose_x, np.abs(f.c) / np.where(curvature > 0, curvature, np.inf))
@@ -81,8 +87,8 @@ def measure(form: ProxForm, D: Array, E: Array) -> Scaling:
     sizes = _positive(D * forced_z, per_x * forced_x)
     primal = _median(sizes)
     if not sizes.size:
-        sizes = _positive(D * loose_z, per_x * loose_x)
-        primal = float(sizes.min()) if sizes.size else 1.0
+        sizes = np.sort(_positive(D * loose_z, per_x * loose_x))
+        primal = float(sizes[sizes.size // 10]) if sizes.size else 1.0
     if not used.all():
         own = np.where(forced_x > 0, forced_x, np.minimum(loose_x, _median(_positive(loose_x[~used]))))
         own = np.where(own > 0, own, _median(_positive(own[~used]), primal * _median(E[used])))

@@ -46,26 +46,36 @@ def judge(form: ProxForm, scaling: Scaling, point: Point, eps: float) -> Verdict
     scaled_x = x / E
     primal_scale = max(scaling.primal, rms(scaled_x))
 
-    primal, rounding = 0.0, ROUNDING * max(scaling.primal, largest(scaled_x))
+    primal, rounding = 0.0, None
     for block in form.h:
         rows, atom = block.where, block.atom
         size = np.abs(z[rows]) if block.shift is None else np.abs(z[rows]) + np.abs(block.shift)
         if atom.is_set:
             size = size if atom.width == 1 else np.sqrt(atom.pool(size * size))
-            allowed = size + np.minimum(1, primal_scale / D[rows]) + rounding / D[rows]
-            primal = max(largest(r_primal[rows] / allowed), primal)
+            allowed = size + np.minimum(1, primal_scale / D[rows])
+            worst, spread = largest(r_primal[rows] / allowed), ROUNDING * largest(scaled_x) / D[rows]
+            if worst > eps >= largest(r_primal[rows] / (allowed + spread)):  # terms that cancel may explain it
+                rounding = _rounding(form, x) if rounding is None else rounding
+                terms = np.sqrt(atom.pool(rounding[rows] ** 2))
+                worst = largest(r_primal[rows] / (allowed + np.minimum(terms + ROUNDING * spread, spread)))
+            primal = max(worst, primal)
         else:  # not a constraint: what counts is the objective, below
             allowed = norm(D[rows] * size) + primal_scale * atom.size**0.5
             primal = max(norm(D[rows] * r_primal[rows]) / allowed, primal)
 
-    rounding = DUAL_SHARE * scaling.dual + ROUNDING * largest(y / D)
-    allowed = np.abs(gradient) + np.abs(s) + np.minimum(1, scaling.dual / E) + rounding / E
-    dual = largest(r_dual / allowed)
+    floor = DUAL_SHARE * scaling.dual + ROUNDING * largest(y / D)
+    sizes = np.abs(gradient) + np.abs(s) + np.minimum(1, scaling.dual / E) + floor / E
+    relative = r_dual / sizes
 
-    h_at_z = form.h.value(z)
-    objective = dot(x, gradient + form.f.c) / 2 + form.f.constant + form.g.value(x) + h_at_z
+    h_at_z = form.h.value_at(z, y)
+    objective = dot(x, gradient + form.f.c) / 2 + form.f.constant + form.g.value_at(x, s) + h_at_z
     product = scaling.primal * scaling.dual
     allowed = min(abs(objective), 1e300) + min(1.0, product) + ROUNDING * product
+    # Where f is strongly convex, a residual r can hide only r²/2q of the objective, so its mean will do.
+    firm = form.f.q > 0
+    if firm.any() and dot(r_dual[firm], r_dual[firm] / form.f.q[firm]) <= eps * allowed:
+        relative[firm] = rms((r_dual / (sizes + np.abs(form.f.c)))[firm])
+    dual = largest(relative)
     along_x, along_y = dot(x, r_dual), dot(y, r_primal)
     gap = max(abs(along_x - along_y), abs(along_x), abs(along_y)) / allowed
     if max(primal, dual, gap) <= eps:
@@ -75,6 +85,12 @@ def judge(form: ProxForm, scaling: Scaling, point: Point, eps: float) -> Verdict
         if form.audit is not None:
             primal = max(primal, form.audit(x, objective))
     return Verdict(x, y, z, s, objective, primal, dual, gap)
+
+
+def _rounding(form: ProxForm, x: Array) -> Array:
+    """ROUNDING times the size of the terms in each row of Kx, seen by keeping them from cancelling."""
+    entries = np.arange(1.0, x.size + 1) ** 2
+    return ROUNDING * (np.abs(form.K.apply(x * np.sin(entries))) + np.abs(form.K.apply(x * np.cos(entries))))
 
 
 def _complete(form: ProxForm, scaling: Scaling, point: Point) -> tuple[Array, ...]:

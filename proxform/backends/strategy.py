@@ -4,48 +4,47 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from proxform.backends.metrics import DiagonalMetric, FactoredMetric, Metric, T
-from proxform.backends.systems import Plan, best_plan, dense_plan
+from proxform.backends.metrics import DiagonalMetric, FactoredMetric, Metric, T, step_cost
+from proxform.backends.systems import RUN, Plan, best_plan, dense_plan
 from proxform.backends.workspace import Workspace
-from proxform.form import Point, ProxForm
+from proxform.form import Point
 
-STEP_OVERHEAD = 12_000  # nanoseconds of interpreter time in one step
-EASY_RUN = 150  # steps in the diagonal metric on a well-conditioned model
-FACTORED_RUN = 300  # steps in the factored metric on most models
-PLANNING = 150  # nanoseconds per nonzero that it takes to count a sparse factor's entries
-
-
-def step_cost(form: ProxForm) -> float:
-    """Nanoseconds for one step in the diagonal metric."""
-    products = 2 * form.K.cost + (0 if form.f.P is None else form.f.P.cost)
-    return STEP_OVERHEAD + products + form.g.cost + form.h.cost + 4 * sum(form.K.shape)
+AT_ONCE = T("AO", 3e7)  # nanoseconds: a factored run this cheap is not worth trying to avoid
+TRIAL = T("TR", 0.1)  # share of a factored run's price that is first spent without a factor
+PLANNING = 300  # nanoseconds per nonzero that it takes to count a sparse factor's entries
 
 
 def in_best_metric(run: Callable[[Metric, Point], Iterator[Point]], work: Workspace, start: Point) -> Iterator[Point]:
-    """Start without a factor unless one is cheap, and get one when the trend says that it pays."""
+    """Start without a factor unless one is cheap, and get one when the trend of the errors says that it pays."""
     form, cost = work.form, step_cost(work.form)
     K, P = form.K, form.f.P
+    least = 1.5 * RUN * cost  # a factored run with a free factor
+    entries = K.entries + (0 if P is None else P.entries)
 
     def price(plan: Plan | None) -> float:
-        """In steps of the diagonal metric."""
-        return np.inf if plan is None else plan.cost / cost + FACTORED_RUN
+        """Of a run in the factored metric, in nanoseconds."""
+        return np.inf if plan is None else plan.cost + least
 
     def plan() -> Plan | None:
         return work.keep("plan", lambda: best_plan(K, P))
 
-    entries = K.entries + (0 if P is None else P.entries)
-    planning = min(PLANNING * entries / cost, price(dense_plan(K, P)) / 4)
-    needs_no_factor = P is None and not form.terms
+    def pays(steps: int) -> bool:
+        spent, ahead = steps * cost, work.steps_to_go() * cost
+        if spent < TRIAL * least or ahead < least:
+            return False
+        planned = spent > min(PLANNING * entries, TRIAL * price(dense_plan(K, P)))
+        return planned and min(ahead, spent / TRIAL) > price(plan())
+
     mode = T("MODE", 0)
-    if mode != 2 and (needs_no_factor or mode == 1 or not ("system" in work.kept or (entries < 2e4 and price(plan()) < 8 * EASY_RUN))):
+    if mode == 1 or P is None and not form.terms:
+        yield from run(DiagonalMetric(work), start)
+    if mode != 2 and "system" not in work.kept and not (20 * PLANNING * entries < AT_ONCE and price(plan()) < AT_ONCE):
         checks = len(work.errors)
         for steps, point in enumerate(run(DiagonalMetric(work), start)):
             yield point
-            if mode != 1 and len(work.errors) > checks and not needs_no_factor:
-                checks, ahead = len(work.errors), work.steps_to_go()
-                if steps >= planning and ahead > FACTORED_RUN and min(ahead, 8 * steps) > price(plan()):
-                    start = point
-                    break
+            if checks < (checks := len(work.errors)) and pays(steps):
+                start = point
+                break
     chosen = plan()
     assert chosen is not None
     yield from run(FactoredMetric(work, chosen), start)

@@ -17,6 +17,8 @@ from proxform.operators import Operator
 
 MEMORY_SHARE = 0.5  # of the free memory, for a factor and the matrices it is made from
 FLOP = 0.025  # nanoseconds for one dense floating-point operation
+RUN, FACTORS = 200, 18  # steps and factorisations in a typical run
+TANGLED = 0.2  # share of a Gram matrix that must be filled for its factor to count as dense
 MARK = 1e-300  # holds a place on the diagonal
 REFINE_ABOVE = 1e-7  # relative error of a solve beyond which each one is refined once
 
@@ -121,8 +123,7 @@ class Plan(NamedTuple):
 
     @property
     def cost(self) -> float:
-        """A typical run refactors at each of a dozen restarts, over a few hundred steps."""
-        return 12 * self.factor + 300 * self.solve
+        return FACTORS * self.factor + RUN * self.solve
 
 
 def dense_plan(K: Operator, P: Operator | None) -> Plan | None:
@@ -130,9 +131,9 @@ def dense_plan(K: Operator, P: Operator | None) -> Plan | None:
     plans = []
     for make, side, other, products in ((Normal, n, m, 0), (Woodbury, m, n, 2)):
         if side and (make is Normal or P is None) and fits(24 * side**2 + 24 * entries):
-            gram = min(FLOP * other * side**2 + 2 * m * n, 6 * K.entries**2 / max(other, 1) + 3e5)
-            factor = 4e4 + gram + FLOP * side**3 / 2 + 8 * side**2
-            plans.append(Plan(make, factor, 3000 + 0.3 * side**2 + products * (K.cost + 2000)))
+            gram = min(FLOP * other * side**2 + 2 * m * n, 15 * K.entries**2 / max(other, 1) + 3e5)
+            factor = 4e4 + gram + FLOP * side**3 / 2 + 25 * side**2
+            plans.append(Plan(make, factor, 3000 + 0.6 * side**2 + products * (K.cost + 2000)))
     return min(plans, key=lambda plan: plan.cost, default=None)
 
 
@@ -143,7 +144,10 @@ def sparse_plan(K: Operator, P: Operator | None, limit: float) -> Plan | None:
         return None
     if size**3 < 1e3 * entries + 1e6:  # even a full factor costs less than counting
         return _sparse(size, min(size**2 / 2, 3 * entries), min(size**3 / 3, 30 * entries))
-    filled, work = factor_size(saddle_matrix(K, P), limit / 300)
+    # Eliminating either side of K fills a good share of the other side's block.
+    m, n = K.shape
+    tangled = entries > 3e4 and K.entries**2 > TANGLED * max(m * m * n, 1) * min(1, n / max(m, 1))
+    filled, work = factor_size(saddle_matrix(K, P), limit / RUN, min(m, n) * tangled)
     plan = _sparse(size, filled, work)
     return plan if fits(32 * filled) and plan.cost <= limit else None
 

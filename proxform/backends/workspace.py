@@ -34,6 +34,7 @@ class Workspace:
     def __init__(self, form: ProxForm, eps: float, memory: Memory | None = None) -> None:
         self.form, self.eps, self.memory = form, eps, memory or Memory()
         self.errors: list[tuple[int, float]] = []  # the step and the error at each check, by the driver
+        self.residuals = (1.0, 1.0)
         layout = form.size, [(b.atom.name, b.atom.size, b.atom.width) for b in form.h]
         probe = np.sin(np.arange(1.0, form.size + 1))
         images = [form.K.apply(probe), form.g.pool(probe * probe), form.f.q > 0]
@@ -58,6 +59,11 @@ class Workspace:
         """The norm of the equilibrated P."""
         P, E = self.form.f.P, self.scaling.E
         return 0.0 if P is None else spectral_norm(lambda x: E * P.apply(E * x), E.size)
+
+    def imbalance(self) -> float:
+        """How far the primal residual lags behind the dual one at the latest check."""
+        primal, dual = (max(residual, self.eps / 10) for residual in self.residuals)
+        return min(max(primal / dual, 1e-4), 1e4) if primal + dual < np.inf else 1.0
 
     def is_stuck(self) -> bool:
         """A run that is converging briskly needs no search for certificates."""

@@ -26,8 +26,8 @@ class Operator(ABC):
     def adjoint(self, y: Array) -> Array: ...
 
     @abstractmethod
-    def squares(self) -> "Operator":
-        """The map whose entries are the squares of this one's, or an estimate: it gives row norms."""
+    def entrywise(self, power: int) -> "Operator":
+        """The map with each nonzero entry raised to the power 0 or 2, or an estimate. It gives counts and norms."""
 
     @abstractmethod
     def matrix(self) -> Matrix:

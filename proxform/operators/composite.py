@@ -37,8 +37,8 @@ class Product(Operator):
             y = factor.adjoint(y)
         return y
 
-    def squares(self) -> Operator:
-        return Product([factor.squares() for factor in self.factors])
+    def entrywise(self, power: int) -> Operator:
+        return Product([factor.entrywise(power) for factor in self.factors])
 
     def matrix(self) -> Matrix:
         return reduce(lambda left, right: left @ right, (factor.matrix() for factor in self.factors))
@@ -57,8 +57,8 @@ class Adjoint(Operator):
     def adjoint(self, y: Array) -> Array:
         return self.of.apply(y)
 
-    def squares(self) -> Operator:
-        return Adjoint(self.of.squares())
+    def entrywise(self, power: int) -> Operator:
+        return Adjoint(self.of.entrywise(power))
 
     def matrix(self) -> Matrix:
         return self.of.matrix().T
@@ -97,8 +97,8 @@ class Grid(Operator):
             out[columns] += operator.adjoint(y[rows])
         return out
 
-    def squares(self) -> Operator:
-        return Grid(self.shape, [(rows, columns, op.squares()) for rows, columns, op in self.parts])
+    def entrywise(self, power: int) -> Operator:
+        return Grid(self.shape, [(rows, columns, op.entrywise(power)) for rows, columns, op in self.parts])
 
     def matrix(self) -> Matrix:
         if self.entries < DENSE_SHARE * self.shape[0] * self.shape[1]:

@@ -8,8 +8,7 @@ import numpy as np
 from proxform.arrays import Array, Matrix
 from proxform.operators.base import Operator
 from proxform.operators.external import Opaque
-from proxform.operators.matrices import DENSE_COST
-from proxform.operators.structured import EqualRows
+from proxform.operators.matrices import DENSE_COST, EqualRows
 
 ROUND_TRIP = 2e7  # nanoseconds that the scheduler adds to each product
 
@@ -47,8 +46,8 @@ class RowBlocks(Opaque):
     def adjoint(self, y: Array) -> Array:
         return sum(self._each(_backward, np.split(y, self.cuts)), np.zeros(self.shape[1]))
 
-    def squares(self) -> Operator:
-        return EqualRows(self.shape[0], self.column_squares / self.shape[0])
+    def entrywise(self, power: int) -> Operator:
+        return EqualRows(self.shape[0], (self.column_squares / self.shape[0]) ** (power / 2))
 
     def matrix(self) -> Matrix:
         return np.asarray(self.array.compute(), float)

@@ -7,7 +7,7 @@ import numpy as np
 
 from proxform.arrays import Array, Matrix, dot, norm
 from proxform.operators.base import Operator
-from proxform.operators.structured import EqualRows
+from proxform.operators.matrices import EqualRows
 
 ADJOINT_TOLERANCE = 1e-4  # of ⟨Ax, y⟩ − ⟨x, Aᵀy⟩ against their typical size; single precision passes
 
@@ -23,8 +23,8 @@ class Opaque(Operator):
         image = self.apply(np.random.default_rng(0).choice([-1.0, 1.0], self.shape[1]))
         return dot(image, image) / max(self.shape[0] * self.shape[1], 1)
 
-    def squares(self) -> Operator:
-        return EqualRows(self.shape[0], np.full(self.shape[1], self._mean_square))
+    def entrywise(self, power: int) -> Operator:
+        return EqualRows(self.shape[0], np.full(self.shape[1], self._mean_square if power else 1.0))
 
     def matrix(self) -> Matrix:
         rows, columns = self.shape

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from proxform.arrays import Array, Matrix, kernel
+from proxform.arrays import Array, Matrix, dot, kernel
 from proxform.operators.base import Operator
 
 DENSE_COST = 0.2  # nanoseconds per entry: BLAS streams a dense matrix five times faster than CSR
@@ -22,8 +22,8 @@ class Dense(Operator):
     def adjoint(self, y: Array) -> Array:
         return y @ self.array
 
-    def squares(self) -> Operator:
-        return Dense(np.square(self.array))
+    def entrywise(self, power: int) -> Operator:
+        return Dense(np.square(self.array)) if power else EqualRows(self.shape[0], np.ones(self.shape[1]))
 
     def matrix(self) -> Matrix:
         return self.array
@@ -49,9 +49,9 @@ class Sparse(Operator):
     def adjoint(self, y: Array) -> Array:
         return _scatter(*self._rows, y, self.shape[1])
 
-    def squares(self) -> Operator:
+    def entrywise(self, power: int) -> Operator:
         A = self.array
-        return Sparse(sp.csr_array((A.data**2, A.indices, A.indptr), shape=A.shape))
+        return Sparse(sp.csr_array((A.data**power, A.indices, A.indptr), shape=A.shape))
 
     def matrix(self) -> Matrix:
         return self.array
@@ -71,14 +71,36 @@ class Diagonal(Operator):
     def adjoint(self, y: Array) -> Array:
         return self.scale * y
 
-    def squares(self) -> Operator:
-        return Diagonal(self.scale**2)
+    def entrywise(self, power: int) -> Operator:
+        return Diagonal((self.scale != 0) * self.scale**power)
 
     def matrix(self) -> Matrix:
         return sp.diags_array(self.scale, format="csr")
 
     def describe(self) -> str:
         return "diagonal"
+
+
+class EqualRows(Operator):
+    """`row`, repeated: the `entrywise` of a map whose rows should all be scaled alike."""
+
+    def __init__(self, count: int, row: Array) -> None:
+        self.shape, self.row, self.entries, self.cost = (count, row.size), row, count * row.size, count + row.size
+
+    def apply(self, x: Array) -> Array:
+        return np.full(self.shape[0], dot(self.row, x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.row * y.sum()
+
+    def entrywise(self, power: int) -> Operator:
+        return EqualRows(self.shape[0], self.row**power)
+
+    def matrix(self) -> Matrix:
+        return np.tile(self.row, (self.shape[0], 1))
+
+    def describe(self) -> str:
+        return "equal rows {}×{}".format(*self.shape)
 
 
 def from_matrix(array: Matrix) -> Operator:
@@ -89,12 +111,15 @@ def from_matrix(array: Matrix) -> Operator:
 def _gather(starts: Array, columns: Array, values: Array, x: Array) -> Array:
     out = np.empty(starts.size - 1)
     for i in range(out.size):
-        total = 0.0
-        k, end = starts[i], starts[i + 1]
-        while k < end:
-            total += values[k] * x[columns[k]]
-            k += np.uint64(1)
-        out[i] = total
+        even = odd = 0.0  # two sums, so that one addition need not wait for the other
+        k, end, one = starts[i], starts[i + 1], np.uint64(1)
+        while k + one < end:
+            even += values[k] * x[columns[k]]
+            odd += values[k + one] * x[columns[k + one]]
+            k += one + one
+        if k < end:
+            even += values[k] * x[columns[k]]
+        out[i] = even + odd
     return out
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import scipy.fft
 import scipy.sparse as sp
 
-from proxform.arrays import Array, Matrix, dot
+from proxform.arrays import Array, Matrix
 from proxform.operators.base import Operator
-from proxform.operators.matrices import DENSE_COST
+from proxform.operators.matrices import DENSE_COST, EqualRows
 
 
 class Sided(Operator):
@@ -29,8 +29,8 @@ class Sided(Operator):
     def adjoint(self, y: Array) -> Array:
         return self._multiply(self.A.T, y)
 
-    def squares(self) -> Operator:
-        return Sided(self.A * self.A, self.count, self.left)
+    def entrywise(self, power: int) -> Operator:
+        return Sided(self.A * self.A if power else 1.0 * (self.A != 0), self.count, self.left)
 
     def matrix(self) -> Matrix:
         factors = sp.eye_array(self.count), sp.csr_array(self.A)
@@ -58,8 +58,8 @@ class Convolution(Operator):
     def adjoint(self, y: Array) -> Array:
         return self._filter(self.spectrum.conj(), y)[: self.shape[1]]
 
-    def squares(self) -> Operator:
-        return EqualRows(self.shape[0], np.full(self.shape[1], dot(self.taps, self.taps) / self.shape[0]))
+    def entrywise(self, power: int) -> Operator:
+        return EqualRows(self.shape[0], np.full(self.shape[1], (self.taps**power).sum() / self.shape[0]))
 
     def matrix(self) -> Matrix:
         offsets = -np.arange(self.taps.size)
@@ -67,25 +67,3 @@ class Convolution(Operator):
 
     def describe(self) -> str:
         return f"convolution of {self.shape[1]} entries with {self.taps.size} taps"
-
-
-class EqualRows(Operator):
-    """`row`, repeated: the `squares` of a map whose rows should all be scaled alike."""
-
-    def __init__(self, count: int, row: Array) -> None:
-        self.shape, self.row, self.entries, self.cost = (count, row.size), row, count * row.size, count + row.size
-
-    def apply(self, x: Array) -> Array:
-        return np.full(self.shape[0], dot(self.row, x))
-
-    def adjoint(self, y: Array) -> Array:
-        return self.row * y.sum()
-
-    def squares(self) -> Operator:
-        return EqualRows(self.shape[0], self.row**2)
-
-    def matrix(self) -> Matrix:
-        return np.tile(self.row, (self.shape[0], 1))
-
-    def describe(self) -> str:
-        return "equal rows {}×{}".format(*self.shape)

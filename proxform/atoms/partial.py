@@ -1,0 +1,45 @@
+"""The few eigenpairs above a cut, from those of the last call, with a proof that none is missing."""
+
+import numpy as np
+
+from proxform.arrays import Array
+
+SPARE = 4  # vectors beyond the last rank, so that the rank can grow
+WIDEST = 0.2  # share of the order beyond which a full decomposition is faster
+SWEEPS = 10  # of subspace iteration, before giving up
+ACCURACY = 1e-11  # relative residual of an eigenpair
+
+
+class LeadingPairs:
+    """Eigenvalues come in increasing order, and may include some below the cut."""
+
+    def __init__(self) -> None:
+        self.basis: Array | None = None
+
+    def __call__(self, G: Array, cut: float) -> tuple[Array, Array]:
+        values, Q = self._refined(G, cut) or np.linalg.eigh(G)
+        width = int((values > cut).sum()) + SPARE
+        self.basis = Q[:, -width:] if width <= WIDEST * len(G) and cut > 0 else None
+        return values, Q
+
+    def _refined(self, G: Array, cut: float) -> tuple[Array, Array] | None:
+        if self.basis is None:
+            return None
+        image, last = G @ self.basis, np.inf
+        for left in reversed(range(SWEEPS)):
+            Q = np.linalg.qr(image)[0]
+            values, rotation = np.linalg.eigh(Q.T @ (image := G @ Q))
+            Q, image, kept = Q @ rotation, image @ rotation, values > cut
+            error = np.abs(image[:, kept] / values[kept] - Q[:, kept]).max(initial=0)
+            if error <= ACCURACY:
+                break
+            if kept.all() or (error / last) ** left * error > ACCURACY:  # too slow to arrive
+                return None
+            last = error
+        rest = image[:, kept] @ Q[:, kept].T - G
+        rest.flat[:: len(G) + 1] += cut
+        try:
+            np.linalg.cholesky(rest)  # it exists exactly when all other eigenvalues are below the cut
+        except np.linalg.LinAlgError:
+            return None
+        return values, Q
