@@ -1,6 +1,8 @@
 """First-order solvers for CVXPY that keep a model's structure. Importing registers their names."""
 
+from proxform.modeling.comparison import compare
 from proxform.modeling.direct import tfocs
+from proxform.modeling.explanation import explain
 from proxform.modeling.extensions import function, linear_map, member
 from proxform.modeling.report import Report
 from proxform.modeling.sets import complementary, low_rank, orthonormal, sparse, sphere
@@ -8,7 +10,9 @@ from proxform.modeling.solver import register as _register
 
 __all__ = [
     "Report",
+    "compare",
     "complementary",
+    "explain",
     "function",
     "linear_map",
     "low_rank",

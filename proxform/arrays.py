@@ -1,6 +1,7 @@
 """Array types, and the decorator that turns a loop into a compiled kernel."""
 
 import functools
+import time
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -9,6 +10,8 @@ import numpy as np
 Array: TypeAlias = np.ndarray
 Matrix: TypeAlias = Any  # a dense array or a SciPy sparse array
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+COMPILE_SECONDS: list[float] = []  # for each kernel so far, so that a comparison can leave them out
 
 
 def kernel(loop: Function) -> Function:
@@ -19,17 +22,25 @@ def kernel(loop: Function) -> Function:
     def call(*arguments: Any) -> Any:
         nonlocal compiled
         if compiled is None:
-            import numba
-
-            # Fused multiply-add only: the other fast-math flags would break infinite bounds.
-            options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-            try:
-                compiled = numba.njit(cache=True, **options)(loop)
-            except RuntimeError:  # no folder to cache in is writable
-                compiled = numba.njit(**options)(loop)
+            started = time.perf_counter()
+            compiled = _compile(loop, arguments)
+            COMPILE_SECONDS.append(time.perf_counter() - started)
         return compiled(*arguments)
 
     return cast(Function, call)
+
+
+def _compile(loop: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    import numba
+
+    # Fused multiply-add only: the other fast-math flags would break infinite bounds.
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    try:
+        compiled = numba.njit(cache=True, **options)(loop)
+    except RuntimeError:  # no folder to cache in is writable
+        compiled = numba.njit(**options)(loop)
+    compiled.compile(tuple(map(numba.typeof, arguments)))
+    return compiled
 
 
 def dot(a: Array, b: Array) -> float:

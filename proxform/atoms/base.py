@@ -49,6 +49,10 @@ class Atom(ABC):
         return self.weight.size * self.width
 
     @property
+    def title(self) -> str:
+        return self.name
+
+    @property
     def cost(self) -> float:
         return self.effort * self.size
 

@@ -37,6 +37,10 @@ class TwoPiece(Atom):
     def absolute(cls, weight: Array) -> "TwoPiece":
         return cls(weight, np.full(weight.size, -1.0), np.ones(weight.size))
 
+    @property
+    def title(self) -> str:
+        return "1-norm" if (self.left == -self.right).all() else self.name
+
     def values(self, X: Array) -> Array:
         return np.maximum(self.left * X.ravel(), self.right * X.ravel())
 

@@ -80,6 +80,10 @@ class Spectral(Atom):
         for trait in ("is_set", "finite", "convex", "bounded", "degree"):
             setattr(self, trait, getattr(self.inner, trait))
 
+    @property
+    def title(self) -> str:
+        return f"{self.inner.title} of the {self.name}"
+
     def spectrum(self, X: Array) -> Array:
         raise NotImplementedError
 

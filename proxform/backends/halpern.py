@@ -5,14 +5,14 @@ from itertools import count
 
 import numpy as np
 
-from proxform.backends.metrics import Metric, T
+from proxform.backends.metrics import Metric
 from proxform.backends.strategy import in_best_metric
 from proxform.backends.vectors import combine, extrapolate
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
 
-SUFFICIENT = T("SU", 0.2)  # restart when the step has shrunk to this share of the first one
-NECESSARY = T("NE", 0.5)  # or to this share, and has begun to grow
+SUFFICIENT = 0.2  # restart when the step has shrunk to this share of the first one
+NECESSARY = 0.5  # or to this share, and has begun to grow
 
 
 def halpern(work: Workspace, start: Point) -> Iterator[Point]:

@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from itertools import count
 
-from proxform.backends.metrics import Metric, T
+from proxform.backends.metrics import Metric
 from proxform.backends.strategy import in_best_metric
 from proxform.backends.vectors import extrapolate
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
 
-INNER = T("IN", 0.5)  # the multipliers move once the inner step is this share of the constraint residual
+INNER = 0.5  # the multipliers move once the inner step is this share of the constraint residual
 
 
 def multipliers(work: Workspace, start: Point) -> Iterator[Point]:

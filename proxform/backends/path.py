@@ -6,7 +6,11 @@ from itertools import count
 import numpy as np
 
 from proxform.arrays import Array, dot, norm
-from proxform.backends.metrics import PROXIMAL, DiagonalMetric, FactoredMetric, Metric, T
+from proxform.backends.diagonal import DiagonalMetric
+from proxform.backends.factored import FactoredMetric
+from proxform.backends.metrics import Metric
+import os
+T = lambda k, d: float(os.environ.get(k, d))
 from proxform.backends.systems import best_plan
 from proxform.backends.vectors import extrapolate
 from proxform.backends.workspace import Halt, Workspace

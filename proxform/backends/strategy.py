@@ -4,7 +4,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from proxform.backends.metrics import DiagonalMetric, FactoredMetric, Metric, T, step_cost
+from proxform.backends.diagonal import DiagonalMetric
+from proxform.backends.factored import FactoredMetric
+from proxform.backends.metrics import Metric, step_cost
+import os
+T = lambda k, d: float(os.environ.get(k, d))
 from proxform.backends.systems import RUN, Plan, best_plan, dense_plan
 from proxform.backends.workspace import Workspace
 from proxform.form import Point

@@ -62,7 +62,7 @@ class Workspace:
 
     def imbalance(self) -> float:
         """How far the primal residual lags behind the dual one at the latest check."""
-        primal, dual = (max(residual, self.eps / 10) for residual in self.residuals)
+        primal, dual = (max(residual, self.eps / 1e3) for residual in self.residuals)
         return min(max(primal / dual, 1e-4), 1e4) if primal + dual < np.inf else 1.0
 
     def is_stuck(self) -> bool:

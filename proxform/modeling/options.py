@@ -80,15 +80,9 @@ def parse(solver: str, given: dict[str, Any]) -> Options:
     """None stands for an option's default."""
     variants = SOLVERS[solver]
     known = [*COMMON, *dict.fromkeys(name for method in variants.values() for name in method.options)]
-    for name, value in given.items():
-        if name == "nonconvex" and name not in known:
-            raise TypeError(f"{solver} has no option 'nonconvex'. For a nonconvex model, call {NONCONVEX_CALL}.")
-        if name not in known and name not in FOR_CVXPY:
-            raise TypeError(f"{solver} has no option {name!r}. {_nearest(name, known)}")
-        if name in known and value is not None:
-            accepts, wanted = (COMMON | SPECIAL)[name]
-            if not accepts(value):
-                raise ValueError(f"The option {name} must be {wanted}, not {value!r}.")
+    if "nonconvex" in given and "nonconvex" not in known:
+        raise TypeError(f"{solver} has no option 'nonconvex'. For a nonconvex model, call {NONCONVEX_CALL}.")
+    check(solver, given, {name: (COMMON | SPECIAL)[name] for name in known})
     chosen = {name: value for name, value in given.items() if name in known and value is not None}
     if "max_iter" in chosen and chosen.setdefault("max_iters", chosen["max_iter"]) != chosen.pop("max_iter"):
         raise ValueError("The options max_iter and max_iters are the same one, and were given different values.")
@@ -101,6 +95,14 @@ def parse(solver: str, given: dict[str, Any]) -> Options:
             takers = " or ".join(repr(v) for v, method in variants.items() if name in method.options)
             raise TypeError(f"The option {name} of {solver} needs variant={takers}, not {variant!r}.")
     return Options(solver, variant, settings=settings, **chosen)
+
+
+def check(owner: str, given: dict[str, Any], known: dict[str, Check]) -> None:
+    for name, value in given.items():
+        if name not in known and name not in FOR_CVXPY:
+            raise TypeError(f"{owner} has no option {name!r}. {_nearest(name, list(known))}")
+        if name in known and value is not None and not known[name][0](value):
+            raise ValueError(f"The option {name} must be {known[name][1]}, not {value!r}.")
 
 
 def _nearest(name: str, known: list[str]) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from proxform.arrays import Array, Matrix, dot, norm
 
 LANCZOS_STEPS = 40  # enough to come within a percent of the top of any spectrum
-LANCZOS_SETTLED = 1e-3  # relative growth per step below which the estimate is kept
+LANCZOS_SETTLED = 2e-3  # relative growth per step below which the estimate is kept
 NORM_MARGIN = 1.015  # Lanczos approaches the norm from below, and steps need it from above
 
 

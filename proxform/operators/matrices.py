@@ -9,15 +9,30 @@ from proxform.arrays import Array, Matrix, dot, kernel
 from proxform.operators.base import Operator
 
 DENSE_COST = 0.2  # nanoseconds per entry: BLAS streams a dense matrix five times faster than CSR
+WORTH_SKIPPING = 50_000  # entries; a smaller product takes less time than a look at the vector
+SPARSE_VECTOR = 0.35  # share of nonzeros up to which zero columns are skipped
+STREAK = 8  # sparse vectors between two copies of the columns, each of which costs a few products
 
 
 class Dense(Operator):
     def __init__(self, array: Array) -> None:
         self.array = array if array.flags.forc else np.ascontiguousarray(array)
         self.shape, self.entries, self.cost = array.shape, array.size, DENSE_COST * array.size
+        self._active, self._streak = (np.zeros(0, int), self.array[:, :0]), 0
 
     def apply(self, x: Array) -> Array:
-        return self.array @ x
+        """While the vectors stay sparse, a copy of the columns that they use stands in for the matrix."""
+        if self.entries < WORTH_SKIPPING or (count := np.count_nonzero(x)) > SPARSE_VECTOR * x.size:
+            self._streak = 0
+            return self.array @ x
+        columns, part = self._active
+        self._streak += 1
+        covered = np.count_nonzero(x[columns]) == count
+        if self._streak >= STREAK and (not covered or columns.size > 2 * count):
+            columns = np.flatnonzero(x)
+            part = self.array[:, columns]
+            self._active, self._streak, covered = (columns, part), 0, True
+        return part @ x[columns] if covered else self.array @ x
 
     def adjoint(self, y: Array) -> Array:
         return y @ self.array

@@ -49,8 +49,10 @@ class Folding:
         self.taken = np.zeros(size, bool)
         self.lower, self.upper = (Bound(np.full(size, v), np.full(size, -1), np.ones(size)) for v in (-np.inf, np.inf))
         self.box = next((batch for batch in batches if isinstance(batch.atom, Box)), None)
+        # Unequal squares would keep a nonconvex set that needs equal steps out of g, and so from holding exactly.
+        rigid = any(not (batch.atom.convex or batch.atom.any_steps) for batch in batches)
         for batch in batches:
-            if isinstance(batch.atom, Square):
+            if isinstance(batch.atom, Square) and not rigid:
                 self._fold_squares(batch)
         if self.box is not None:
             self._fold_bounds(self.box)

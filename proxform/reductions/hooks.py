@@ -116,3 +116,12 @@ def marked_entries(variable: cp.Variable, kind: str) -> Any:
     if variable.attributes[kind] is not True and variable.attributes[kind]:
         marks[tuple(getattr(variable, f"{kind}_idx"))] = True
     return marks.ravel(order="F")
+
+
+def id_counter() -> int:
+    return lin_utils.get_id()
+
+
+def skip_ids(past: int) -> None:
+    """Keep new variables from taking the ids of a problem that another process made."""
+    lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, past + 1)

@@ -62,7 +62,7 @@ class Reduced:
                 rows = members(groups, batch.atom.width)
                 arg = batch.arg if rows.size == batch.arg.size else batch.arg.take(rows)
                 shift = arg.offset if arg.offset.any() else None
-                name = f"{batch.atom.name} in {batch.piece_at(rows[0]).origin.name}"
+                name = f"{batch.atom.title} in {batch.piece_at(rows[0]).origin.name}"
                 terms.append(Term(batch.atom.select(groups), arg.operator(model.size), shift, name))
                 self.term_rows.append((batch, rows))
         self.form = ProxForm(self.folding.f, self.folding.blocks(), terms)

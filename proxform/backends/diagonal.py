@@ -1,0 +1,69 @@
+"""The metric that needs no factor, and so works with any operator."""
+
+from proxform.arrays import Array, dot, norm
+from proxform.backends.metrics import Metric
+from proxform.backends.vectors import add_product, descend, weighted_difference
+from proxform.backends.workspace import Workspace
+from proxform.form import Point
+from proxform.operators import spectral_norm
+
+FAR_AHEAD = 30.0  # factor between the residuals
+NO_ROWS = 1e-8  # times the usual ω: without rows a step is a prox of the whole objective, and may be long
+
+
+class DiagonalMetric(Metric):
+    """x⁺ = prox of g at x − τ·(∇f + Kᵀy), with τ = E²/(ω‖DKE‖) and R = ω·D²/‖DKE‖."""
+
+    name, patience, stage, lean = "diagonal", 0.3, 3, 0.05
+
+    def __init__(self, work: Workspace) -> None:
+        super().__init__(work)
+        K, D2, E = self.form.K, self.scaling.D**2, self.scaling.E
+
+        def gram(x: Array) -> Array:
+            return E * K.adjoint(D2 * K.apply(E * x))
+
+        self.norm = work.keep("norm", lambda: spectral_norm(gram, E.size) ** 0.5 if D2.size else 0.0) or 1.0
+        # An explicit gradient step of length 1/L leaves half of the reflection.
+        self.reflection = 1.0 if self.form.f.P is None else 0.5
+        self.set_weight(self.omega if D2.size else NO_ROWS * self.scaling.weight)
+
+    def set_weight(self, omega: float) -> None:
+        super().set_weight(omega)
+        self.tau = self.scaling.E**2 / (omega * self.norm + self.work.curvature)
+        self.step = self.tau / (1 + self.tau * self.form.f.q)  # the diagonal quadratic joins g's prox
+        self.R = omega / self.norm * self.scaling.D**2
+        self.dual_step = 1 / self.R
+
+    def enter(self, point: Point) -> tuple[Array, Array]:
+        return point.x, point.y
+
+    def primal(self, x: Array, y: Array) -> Array:
+        f, force = self.form.f, self.form.K.adjoint(y)
+        self.source = descend(x, self.step, f.q, f.c, force if f.P is None else force + f.P.apply(x))
+        return self.form.g.prox(self.source, self.step)
+
+    def dual(self, x: Array, y: Array) -> tuple[Array, Array]:
+        v = add_product(self.form.K.apply(x), self.dual_step, y)
+        z = self.form.h.prox(v, self.dual_step)
+        return weighted_difference(self.R, v, z), z
+
+    def point(self, x: Array, y: Array, z: Array) -> Point:
+        source, step = self.source, self.step
+        return Point(x, y, z, lambda: (source - x) / step, self.notes)
+
+    def rows(self, x: Array) -> Array:
+        return self.form.K.apply(x)
+
+    def distance(self, dx: Array, dy: Array) -> float:
+        square = dot(dx, dx / self.tau) + dot(dy, add_product(-2 * self.rows(dx), self.dual_step, dy))
+        return max(square, 0.0) ** 0.5
+
+    def products(self, a: Array, b: Array) -> tuple[float, float]:
+        weighted = a / self.step
+        return dot(weighted, a), dot(weighted, b)
+
+    def adapt(self, dx: Array, dy: Array, dz: Array) -> None:
+        # Multipliers that are not unique drift without progress; a primal residual far ahead shows it.
+        drift = min(1.0, FAR_AHEAD * self.work.imbalance()) ** 0.7
+        self.set_weight(self.moved_weight(norm(dx / self.scaling.E), drift * norm(dy / self.scaling.D)))

@@ -1,0 +1,94 @@
+"""One cold solve, judged from the model and not from the solver's own account."""
+
+import time
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from proxform import arrays
+from proxform.modeling.report import Report
+from proxform.reductions import hooks
+
+REPEAT_BELOW = 3.0  # seconds; a shorter solve that met first-time costs is simply run again
+
+
+@dataclass
+class Trial:
+    status: str
+    note: str = ""
+    objective: float = np.nan
+    violation: float = np.nan
+    relative_violation: float = np.nan
+    steps: int | None = None
+    compile_time: float = np.nan
+    solve_time: float = np.nan
+    solution: np.ndarray | None = None
+    history: dict[str, list[float]] = field(default_factory=dict)
+
+
+def attempt(problem: cp.Problem, solver: str, options: dict[str, Any]) -> Trial:
+    """Leaves the variables and the duals as they were."""
+    duals = [dual for constraint in problem.constraints for dual in constraint.dual_variables]
+    leaves = [*problem.variables(), *duals]
+    with hooks.holding(leaves, dict.fromkeys(leaf.id for leaf in leaves)), warnings.catch_warnings(action="ignore"):
+        return _judged(cp.Problem(problem.objective, problem.constraints), solver, options)
+
+
+def _judged(problem: cp.Problem, solver: str, options: dict[str, Any]) -> Trial:
+    before, started = sum(arrays.COMPILE_SECONDS), time.perf_counter()
+    try:
+        problem.solve(solver=solver, **{"warm_start": False, **options})
+    except KeyboardInterrupt:
+        raise
+    except BaseException as error:  # a panic in a solver written in Rust is not an Exception
+        reached = problem.compilation_time is not None and "failed" in str(error)
+        refusal = isinstance(error, cp.SolverError | cp.error.DCPError | cp.error.DGPError | TypeError) and not reached
+        return Trial("refused" if refusal else "failed", " ".join(str(error).split()) or type(error).__name__)
+    seconds = time.perf_counter() - started - (sum(arrays.COMPILE_SECONDS) - before)
+    stats, compiling = problem.solver_stats, min(problem.compilation_time or 0.0, seconds)
+    trial = Trial(problem.status, steps=stats and stats.num_iters, compile_time=compiling, solve_time=seconds - compiling)
+    if stats and isinstance(report := stats.extra_stats, Report):
+        trial.history = report.history
+        trial.note = report.reason if report.status == "user_limit" else "local" if report.local else ""
+    if problem.status not in cp.settings.SOLUTION_PRESENT:
+        trial.objective = np.nan if problem.value is None else float(problem.value)
+        return trial
+    trial.objective = float(np.real(problem.objective.value))
+    trial.solution = np.concatenate([[], *(_dense(variable.value).ravel() for variable in problem.variables())])
+    errors = [_violation(c) for c in problem.constraints + [c for v in problem.variables() for c in v.domain]]
+    for variable in problem.variables():
+        whole = hooks.marked_entries(variable, "integer") | hooks.marked_entries(variable, "boolean")
+        if whole.any():
+            entries = _dense(variable.value).ravel(order="F")[whole]
+            errors.append((np.abs(entries - np.round(entries)).max(),) * 2)
+    trial.violation, trial.relative_violation = np.max([(0.0, 0.0), *errors], axis=0).tolist()
+    return trial
+
+
+def _dense(value: Any) -> np.ndarray:
+    return value.toarray() if sp.issparse(value) else np.asarray(value)
+
+
+def _violation(constraint: cp.Constraint) -> tuple[float, float]:
+    """Absolute, and relative to the size of the constraint's sides."""
+    worst = float(np.max(constraint.violation(), initial=0))
+    sides = np.concatenate([np.abs(_dense(arg.value)).ravel() for arg in constraint.args])
+    return worst, worst / (1 + sides[np.isfinite(sides)].max(initial=0))
+
+
+def fair_attempt(problem: cp.Problem, solver: str, options: dict[str, Any], warmed: set[str]) -> Trial:
+    """An attempt whose times hold no import and no compilation of our kernels."""
+    if solver not in warmed:
+        warmed.add(solver)
+        x = cp.Variable(2)
+        attempt(cp.Problem(cp.Minimize(cp.sum(x)), [x >= 1, x[0] >= 2 * x[1]]), solver, {})
+    for _ in range(3):
+        compiled = len(arrays.COMPILE_SECONDS)
+        trial = attempt(problem, solver, options)
+        if len(arrays.COMPILE_SECONDS) == compiled or not trial.compile_time + trial.solve_time < REPEAT_BELOW:
+            break
+    return trial
