@@ -6,11 +6,13 @@ from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
+import psutil
 
 Array: TypeAlias = np.ndarray
 Matrix: TypeAlias = Any  # a dense array or a SciPy sparse array
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+MEMORY_SHARE = 0.6  # of the free memory, for any one thing
 COMPILE_SECONDS: list[float] = []  # for each kernel so far, so that a comparison can leave them out
 
 
@@ -70,3 +72,8 @@ def as_slice(index: Array) -> slice | Array:
 def members(groups: Array, width: int) -> Array:
     """The entries of some groups, in a vector that is cut into groups of `width`."""
     return groups if width == 1 else (groups[:, None] * width + np.arange(width)).ravel()
+
+
+def fits(size: float) -> bool:
+    """Whether this many bytes may be allocated."""
+    return size < 1e8 or size < MEMORY_SHARE * psutil.virtual_memory().available

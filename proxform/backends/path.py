@@ -9,18 +9,16 @@ from proxform.arrays import Array, dot, norm
 from proxform.backends.diagonal import DiagonalMetric
 from proxform.backends.factored import FactoredMetric
 from proxform.backends.metrics import Metric
-import os
-T = lambda k, d: float(os.environ.get(k, d))
 from proxform.backends.systems import best_plan
 from proxform.backends.vectors import extrapolate
 from proxform.backends.workspace import Halt, Workspace
 from proxform.form import Point
 
-FIRST_RHO = T("FR", 1e-2)  # times the loss's curvature: here the sets hardly matter yet
-LAST_RHO = T("LR", 30.0)  # and here the iterate no longer leaves the part of a set that it is in
+FIRST_RHO = 0.02  # times the loss's curvature: here the sets hardly matter yet
+LAST_RHO = 30.0  # and here the iterate no longer leaves the part of a set that it is in
 GROWTH = 1.5  # of ρ, from one stage to the next, or when feasibility stalls
-STAGE = int(T("ST", 10))  # steps
-SPREAD = T("SP", 1.0)  # of the logarithm of a restart's random weights
+STAGE = 8  # steps
+SPREAD = 1.5  # of the logarithm of a restart's random weights
 
 
 def penalty_path(work: Workspace, start: Point, random: np.random.Generator | None) -> Iterator[Point]:

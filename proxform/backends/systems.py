@@ -5,17 +5,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import psutil
 import qdldl
 import scipy.sparse as sp
 from scipy.linalg.blas import dtrsv
 from scipy.sparse.linalg import LinearOperator, cg
 
-from proxform.arrays import Array, Matrix, norm
+from proxform.arrays import Array, Matrix, fits, norm
 from proxform.backends.fill import factor_size
 from proxform.operators import Operator
 
-MEMORY_SHARE = 0.5  # of the free memory, for a factor and the matrices it is made from
 FLOP = 0.025  # nanoseconds for one dense floating-point operation
 RUN, FACTORS = 200, 18  # steps and factorisations in a typical run
 TANGLED = 0.2  # share of a Gram matrix that must be filled for its factor to count as dense
@@ -159,11 +157,6 @@ def _sparse(size: int, filled: float, work: float) -> Plan:
 def best_plan(K: Operator, P: Operator | None) -> Plan | None:
     dense = dense_plan(K, P)
     return sparse_plan(K, P, np.inf if dense is None else dense.cost) or dense
-
-
-def fits(size: float) -> bool:
-    """Whether this many bytes may be allocated."""
-    return size < 1e8 or size < MEMORY_SHARE * psutil.virtual_memory().available
 
 
 def saddle_matrix(K: Operator, P: Operator | None) -> Matrix:

@@ -4,6 +4,7 @@ from functools import lru_cache
 from math import prod
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -38,6 +39,13 @@ def flat(expr: Any, shape: tuple[int, ...], infinite: bool = False) -> Array:
 
 def infinite_data(expr: Any) -> ValueError:
     return ValueError(f"Problem data contains Inf, in {brief(expr)}. Only a bound may be infinite.")
+
+
+def too_large(expr: Any, size: float) -> cp.SolverError:
+    return cp.SolverError(
+        f"The expression {brief(expr)}, of shape {expr.shape}, needs about {size / 1e9:,.0f} GB, "
+        "which is more memory than this machine has free."
+    )
 
 
 def brief(expr: Any, limit: int = 60) -> str:

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from proxform.arrays import fits
 from proxform.reductions import linear
 from proxform.reductions.affine import Affine
-from proxform.reductions.data import flat
+from proxform.reductions.data import flat, too_large
 from proxform.reductions.matching import operands
 from proxform.reductions.rows import Rows
 
+BYTES_PER_ENTRY = 150  # of an expression: its rows, and the vectors that a solve keeps for it
 FIRST_PLACEHOLDER = -(2**36)  # nonlinear nodes stand in columns from here up, far below any variable's
 
 
@@ -91,6 +93,8 @@ class Lowering:
             key = id(node)
             if key in exact or key in inexact:
                 continue
+            if not ready and not fits(BYTES_PER_ENTRY * node.size):
+                raise too_large(node, BYTES_PER_ENTRY * node.size)
             if isinstance(node, cp.Variable):
                 if key in self._relaxed:
                     inexact[key] = node, nonlinear(node)

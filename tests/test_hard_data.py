@@ -1,0 +1,181 @@
+"""Data in any unit and of any type, and models with no answer."""
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from support import assert_agrees, report, solved
+
+from proxform.backends import systems
+
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:.* stopped after")
+UNITS = [1e-8, 1e-4, 1e4, 1e8]
+COUNTS = np.random.default_rng(1).integers(0, 2, (90, 5))
+TARGET = np.arange(90) % 7
+
+
+def fit(A, solver, target=TARGET):
+    x = cp.Variable(5)
+    assert solved(cp.Minimize(cp.sum_squares(A @ x - target) + cp.norm1(x)), A @ x <= 4, solver=solver).status == "optimal"
+    return x.value
+
+
+@pytest.mark.parametrize("unit", UNITS)
+@pytest.mark.parametrize("which", range(3))
+@pytest.mark.parametrize("loss", [cp.sum_squares, cp.norm1, lambda r: cp.pnorm(r, 3)])
+def test_units(loss, which, unit, solver, rng):
+    A, b = rng.standard_normal((12, 5)), rng.standard_normal(12)
+
+    def answer(objective=1.0, constraint=1.0, variable=1.0):
+        w = cp.Variable(5)
+        x = w / variable
+        rules = [constraint * (A[:2] @ x) >= constraint * 0.1, constraint * cp.sum_squares(x) <= constraint, x >= -0.4]
+        assert solved(cp.Minimize(objective * loss(A @ x - b)), *rules, solver=solver).status == "optimal"
+        return x.value
+
+    np.testing.assert_allclose(answer(*np.where(np.arange(3) == which, unit, 1.0)), answer(), atol=1e-3)
+
+
+def with_duplicates(A):
+    rows, columns = np.indices(A.shape).reshape(2, -1)
+    return sp.coo_array((np.tile(A.ravel() / 2, 2), (np.tile(rows, 2), np.tile(columns, 2))), shape=A.shape)
+
+
+def read_only(A):
+    A = A.astype(float)
+    A.flags.writeable = False
+    return A
+
+
+FORMS = {
+    **{kind: lambda A, kind=kind: A.astype(kind) for kind in ("int8", "uint8", "bool", "float32")},
+    **{f"sparse {kind}": lambda A, kind=kind: sp.csr_matrix(A.astype(kind)) for kind in ("int8", "bool", "float32")},
+    **{name: lambda A, name=name: sp.coo_array(A).asformat(name) for name in ("csc", "bsr", "dia", "dok", "lil")},
+    "duplicates and explicit zeros": with_duplicates,
+    "pandas": lambda A: pd.DataFrame(A).values,
+    "strided": lambda A: np.repeat(A, 2, axis=1).astype(float)[:, ::2],
+    "fortran": lambda A: np.asfortranarray(A, float),
+    "read-only": read_only,
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_data_as_people_have_it(form, solver):
+    A = FORMS[form](COUNTS)
+    before = A.copy()
+    np.testing.assert_allclose(fit(A, solver, TARGET.tolist()), fit(COUNTS.astype(float), solver), atol=1e-5)
+    assert (before != A).sum() == 0
+
+
+def test_degenerate_shapes(solver, rng):
+    A, x = rng.standard_normal((3, 5)), cp.Variable(5)
+    A[:, 4] = 0
+    repeated = np.vstack([A, A[0], A[0] + A[1], np.zeros(5)])
+    problem = cp.Problem(cp.Minimize(cp.norm1(x - 1)), [repeated @ x == repeated @ np.arange(5), repeated @ x <= 100])
+    assert_agrees(problem, solver, unique_duals=False)
+    assert solved(cp.Minimize(3), A @ x >= 1, solver=solver).value == 3 and (A @ x.value >= 1 - 1e-5).all()
+    assert solved(cp.Minimize(0 * cp.sum(x)), solver=solver).status == "optimal"
+
+
+def test_infinite_bounds(solver):
+    x = cp.Variable(3)
+    solved(cp.Minimize(cp.sum_squares(x + 2)), x >= [0, -np.inf, -1], x <= np.inf, cp.norm(x) <= np.inf, solver=solver)
+    np.testing.assert_allclose(x.value, [0, -2, -1], atol=1e-5)
+    assert solved(cp.Minimize(x[0]), x >= -np.inf, solver=solver).status == "unbounded"
+    assert solved(cp.Minimize(x[0]), x >= [0, 0, np.inf], solver=solver).status == "infeasible"
+
+
+def test_mixed_magnitudes(solver):
+    x = cp.Variable(3)
+    problem = solved(cp.Minimize(np.array([1e9, -1, -2]) @ x), x >= 0, x[1] + 3 * x[2] <= 3 + 1e-6 * x[0], x <= 1e10, solver=solver)
+    assert problem.status == "optimal" and problem.value == pytest.approx(-3, abs=1e-4)
+
+
+def test_a_chain_of_short_links(solver):
+    points = cp.Variable((201, 2))
+    links = cp.sum(cp.square(cp.diff(points)), axis=1) <= (1.5 / 200) ** 2
+    problem = solved(cp.Minimize(cp.sum(points[:, 1])), links, points[0] == 0, points[-1] == [1, 0], solver=solver)
+    assert problem.status == "optimal"
+    assert np.linalg.norm(np.diff(points.value, axis=0), axis=1).sum() == pytest.approx(1.5, rel=1e-4)
+
+
+def test_rounding_error_in_a_complex_constraint_is_no_constraint(solver, rng):
+    U = np.linalg.qr(rng.standard_normal((3, 3)) + 1j * rng.standard_normal((3, 3)))[0]
+    H, weights = cp.Variable((3, 3), hermitian=True), U @ np.diag([1.0, 2, 3]) @ U.conj().T
+    problem = solved(cp.Minimize(cp.sum_squares(H)), cp.trace(weights @ H) == 14, solver=solver)
+    assert problem.status == "optimal" and problem.value == pytest.approx(14, rel=1e-5)
+
+
+def test_a_changed_parameter_is_never_stale(solver, rng):
+    A, P, low, x = cp.Parameter((8, 3)), cp.Parameter((3, 3), PSD=True), cp.Parameter(3), cp.Variable(3)
+    problem = cp.Problem(cp.Minimize(cp.norm1(A @ x - 1) + cp.quad_form(x, P)), [x >= low])
+    for _ in range(3):
+        root = rng.standard_normal((3, 3))
+        A.value, P.value, low.value = rng.standard_normal((8, 3)), root @ root.T, rng.standard_normal(3) / 3
+        for _ in range(2):
+            A.value[0] *= 3  # in place, behind CVXPY's back
+            twin = cp.Minimize(cp.norm1(A.value @ x - 1) + cp.quad_form(x, P.value))
+            assert problem.solve(solver=solver) == pytest.approx(solved(twin, x >= low.value, solver="CLARABEL").value, rel=1e-5)
+
+
+@pytest.mark.parametrize("gap", [1.0, 1e-2, 1e-4])
+def test_infeasibility_is_blamed_on_its_constraints(gap, solver):
+    x = cp.Variable(3, name="x")
+    rules = [x[2] <= 5, (x[0] + 2 * x[1] <= 1).set_label("budget"), x[:2] >= [1 + gap, 0], cp.norm(x) <= 100]
+    problem = solved(cp.Minimize(cp.sum(x)), *rules, solver=solver)
+    assert problem.status == "infeasible" and problem.value == np.inf and x.value is None
+    assert {name for name, _ in report(problem).culprits} == {"budget", "constraint 2"}
+    assert "budget" in str(report(problem))
+
+
+def test_unboundedness_is_blamed_on_its_variables(solver):
+    a, b, c = (cp.Variable(name=name) for name in "abc")
+    problem = solved(cp.Maximize(a - cp.square(c)), a == 3 * b, solver=solver)
+    assert problem.status == "unbounded" and problem.value == np.inf
+    assert report(problem).culprits == [("a", pytest.approx(0.75)), ("b", pytest.approx(0.25))]
+
+
+def test_a_ray_without_a_feasible_point_is_infeasible(solver):
+    x = cp.Variable(3)
+    assert solved(cp.Minimize(x[2]), x[0] - x[1] >= 1, x[1] - x[0] >= 1, solver=solver).status == "infeasible"
+
+
+@pytest.mark.parametrize("function", [cp.exp, cp.logistic, cp.inv_pos, lambda x: cp.norm(cp.hstack([x, 1])) - x])
+def test_an_optimum_that_is_not_attained_is_not_unbounded(function, solver):
+    problem = solved(cp.Minimize(function(cp.Variable())), solver=solver, max_iters=3000)
+    assert problem.status in ("optimal", "user_limit") and 0 <= problem.value < 0.05
+
+
+def test_a_hopeless_run_ends_with_advice():
+    x = cp.Variable(2)
+    with pytest.warns(UserWarning, match=r"progress has stalled.*residual is.*Solve again"):
+        problem = solved(cp.Minimize(cp.norm1(x - 1 / 3) + cp.norm(x)), x[0] + 0.3 * x[1] >= np.pi, x[0] <= x[1] / 7, eps=1e-30)
+    assert problem.status == "user_limit" and report(problem).steps < 50_000
+
+
+def test_many_scalar_constraints_and_deep_nesting(solver):
+    x = cp.Variable(2000)
+    problem = solved(cp.Minimize(cp.sum(x)), *(x[i] >= x[i - 1] / 2 + 1 for i in range(2000)), solver=solver)
+    assert problem.value == pytest.approx(4000, rel=1e-5)
+    y = nested = cp.Variable()
+    for _ in range(150):
+        nested = cp.maximum(0.99 * nested, 0) + 0.01
+    assert solved(cp.Minimize(nested), y >= 1, solver=solver).value == pytest.approx(1, abs=1e-4)
+
+
+def test_a_factor_that_does_not_fit_is_not_made(solver, rng, monkeypatch):
+    monkeypatch.setattr(systems, "fits", lambda size: False)
+    A, x = rng.standard_normal((5, 10)), cp.Variable(10)
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [A @ x == A @ rng.random(10), x >= 0])
+    assert_agrees(problem, solver)
+    assert not any(report(problem).history["factored"])
+
+
+def test_a_model_that_cannot_fit_is_refused_by_name(solver):
+    huge = cp.Variable((400_000, 400_000), name="huge")
+    with pytest.raises(cp.SolverError, match=r"huge.*memory"):
+        solved(cp.Minimize(cp.normNuc(huge)), solver=solver)
+    x = cp.Variable((400_000, 1), name="x")
+    with pytest.raises(cp.SolverError, match=r"x.*memory"):
+        solved(cp.Minimize(cp.sum(cp.abs(x @ np.ones((1, 400_000))))), solver=solver)
