@@ -71,7 +71,9 @@ def simplex(draw, A):
 def cone(draw, A):
     (m, n), u = A.shape, cp.Variable(A.shape[1], name="u")
     b, c = draw.normal(m), draw.normal(n)
-    return minimise(cp.sum_squares(u - 3 * draw.normal(n)) / 2, cp.norm(A @ u + b) <= c @ u + 2 * np.linalg.norm(b))
+    return minimise(
+        cp.sum_squares(u - 3 * draw.normal(n)) / 2, cp.norm(A @ u + b) <= c @ u + 2 * np.linalg.norm(b)
+    )
 
 
 @family
@@ -100,7 +102,9 @@ def ordered_logistic(draw):
     odds = 0.2 * grade - 1 + amounts[:, 0]
     outcome = draw.random.logistic(size=rows) < odds
     beta = cp.Variable(28, name="beta")
-    return minimise(cp.sum(cp.logistic(cp.multiply(1 - 2.0 * outcome, features @ beta))), cp.diff(beta[:8]) >= 0)
+    return minimise(
+        cp.sum(cp.logistic(cp.multiply(1 - 2.0 * outcome, features @ beta))), cp.diff(beta[:8]) >= 0
+    )
 
 
 def lasso_of(A, b, weight):
@@ -202,7 +206,10 @@ def portfolio(draw):
 def graphical_lasso(draw):
     (n,) = draw.sizes(70)
     samples = draw.normal(4 * n, n)
-    covariance, precision = np.cov(samples + 0.6 * np.roll(samples, 1, axis=1), rowvar=False), cp.Variable((n, n), PSD=True)
+    covariance, precision = (
+        np.cov(samples + 0.6 * np.roll(samples, 1, axis=1), rowvar=False),
+        cp.Variable((n, n), PSD=True),
+    )
     fit = cp.log_det(precision) - cp.sum(cp.multiply(covariance, precision))
     return cp.Problem(cp.Maximize(fit - 0.15 * cp.sum(cp.abs(precision))))
 

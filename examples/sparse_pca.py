@@ -24,7 +24,9 @@ def main(n=40):
     X[:, :4] += 3 * rng.standard_normal((5 * n, 1))
     X[:, 4:8] += 2 * rng.standard_normal((5 * n, 1))
     U = sparse_components(X - X.mean(axis=0), 2, 8)
-    print("features used:", np.flatnonzero(U.any(axis=1)), f"explained variance: {explained_variance(X, U):.1%}")
+    print(
+        "features used:", np.flatnonzero(U.any(axis=1)), f"explained variance: {explained_variance(X, U):.1%}"
+    )
     return U
 
 

@@ -79,7 +79,9 @@ class ProxForm:
 
     def rows_of(self, chosen: Callable[[Term], bool]) -> Array:
         """The rows of K that belong to the chosen terms."""
-        return np.flatnonzero(np.repeat([chosen(term) for term in self.terms], [term.atom.size for term in self.terms] or 0))
+        return np.flatnonzero(
+            np.repeat([chosen(term) for term in self.terms], [term.atom.size for term in self.terms] or 0)
+        )
 
     def prox(self, v: Array, step: Array | float) -> Array:
         """The prox of g together with the linear and diagonal parts of f."""

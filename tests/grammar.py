@@ -28,8 +28,11 @@ LOSSES = [
     (lambda e: cp.sum(cp.exp(e)), lambda e: cp.exp(cp.log_sum_exp(e))),
     (lambda e: -cp.sum(cp.log(e + 3)), lambda e: -cp.sum(cp.log1p(e + 2))),
     (lambda e: -cp.sum(cp.entr(e + 2)), lambda e: cp.sum(cp.rel_entr(e + 2, 1))),
-    (lambda e: cp.sum(cp.kl_div(e[1:] + 2, e[:-1] + 3)), lambda e: cp.sum(cp.rel_entr(e[1:] + 2, e[:-1] + 3) + 1 - cp.diff(e))),
-    (lambda e: cp.sum_largest(e, 2), lambda e: cp.dotsort(e, np.ones(2))),
+    (
+        lambda e: cp.sum(cp.kl_div(e[1:] + 2, e[:-1] + 3)),
+        lambda e: cp.sum(cp.rel_entr(e[1:] + 2, e[:-1] + 3) + 1 - cp.diff(e)),
+    ),
+    (lambda e: cp.sum_largest(e, 1.5), lambda e: cp.dotsort(e, np.array([1, 0.5]))),
     (lambda e: cp.pnorm(e, 3), lambda e: cp.pnorm(e, 3, approx=False)),
     (lambda e: cp.sum(cp.inv_pos(e + 3)), lambda e: cp.sum(cp.power(e + 3, -1, approx=False))),
     (lambda e: -cp.geo_mean(e + 3), lambda e: -cp.geo_mean(e + 3, approx=False)),
@@ -37,7 +40,10 @@ LOSSES = [
     (lambda e: cp.square(cp.norm1(e)), lambda e: cp.sum_squares(cp.sum(cp.abs(e)))),
     (lambda e: cp.maximum(cp.norm(e), 1 + e[0]), lambda e: cp.max(cp.hstack([cp.norm(e), 1 + e[0]]))),
     (lambda e: cp.normNuc(cp.vstack([e, e[::-1] + 1])), lambda e: cp.normNuc(cp.vstack([e, e[::-1] + 1]).T)),
-    (lambda e: cp.sigma_max(cp.vstack([e, 1 - e[::-1]])), lambda e: cp.norm(cp.vstack([e, 1 - e[::-1]]).T, 2)),
+    (
+        lambda e: cp.sigma_max(cp.vstack([e, 1 - e[::-1]])),
+        lambda e: cp.norm(cp.vstack([e, 1 - e[::-1]]).T, 2),
+    ),
     (lambda e: cp.lambda_max(cp.diag(e) + 0.3), lambda e: -cp.lambda_min(-cp.diag(e) - 0.3)),
     (lambda e: -cp.log_det(cp.diag(e + 3) + 0.3), lambda e: -cp.log_det(0.3 + cp.diag(e[::-1] + 3))),
 ]
@@ -76,7 +82,9 @@ def random_model(seed, respell=False, reorder=False, units=(1.0, 1.0, 1.0)):
             return unit * loss() <= unit * (3 * level + (e[0] if kind else 0))
         e, level = e if unit == 1 else unit * e, unit * level
         if kind < 7:
-            return [e <= level, e >= -level, e[0] == level, cp.sum(e) == level, cp.SOC(e[0] + level, e[1:])][kind - 2]
+            return [e <= level, e >= -level, e[0] == level, cp.sum(e) == level, cp.SOC(e[0] + level, e[1:])][
+                kind - 2
+            ]
         return cp.bmat([[e[0] + level, e[1]], [e[1], level]]) >> 0
 
     terms = [random.uniform(0.1, 2) * loss() for _ in range(random.integers(0, 4))]
@@ -99,6 +107,11 @@ def reference(problem):
         answers.append((problem.status, problem.value))
     (status, value), (second, other) = answers
     agreed = status == second and status in ("optimal", "infeasible", "unbounded")
+    if agreed and status == "unbounded":  # both say so on finding a ray, even if no point is feasible
+        feasibility = reference(
+            cp.Problem(cp.Minimize(0), problem.constraints + problem.objective.expr.domain)
+        )
+        return feasibility and (answers[0] if feasibility[0] == "optimal" else feasibility)
     return answers[0] if agreed and np.isclose(value, other, rtol=1e-5, atol=1e-5) else None
 
 
@@ -113,7 +126,9 @@ def verdict(problem, expected, solver, unit=1.0):
         return f"wrong: {problem.status}, not {expected[0]}"
     if problem.status == "optimal" and not np.isfinite(problem.value):
         return "outside a domain"
-    if problem.status == "optimal" and not np.isclose(problem.value / unit, expected[1], rtol=1e-4, atol=1e-4):
+    if problem.status == "optimal" and not np.isclose(
+        problem.value / unit, expected[1], rtol=1e-4, atol=1e-4
+    ):
         return f"wrong: {problem.value / unit}, not {expected[1]}"
     return "right"
 
@@ -122,7 +137,10 @@ def optimality_error(problem):
     """How far the answer is from feasible, and from minimising the Lagrangian of its linear constraints."""
     worst, lagrangian, kept = 0.0, problem.objective.expr, []
     for c in problem.constraints:
-        worst = max(worst, np.nan_to_num(np.max(c.violation()), posinf=0) / (1 + max(np.abs(a.value).max() for a in c.args)))
+        worst = max(
+            worst,
+            np.nan_to_num(np.max(c.violation()), posinf=0) / (1 + max(np.abs(a.value).max() for a in c.args)),
+        )
         if isinstance(c, cp.constraints.Inequality | cp.constraints.Equality) and c.expr.is_affine():
             lagrangian = lagrangian + cp.sum(cp.multiply(c.dual_value, c.expr))
         else:
@@ -134,7 +152,11 @@ def optimality_error(problem):
         check.solve(solver="CLARABEL")
     except cp.SolverError:
         return worst
-    return max(worst, abs(check.solution.opt_val - value) / (1 + abs(value))) if check.status == "optimal" else worst
+    return (
+        max(worst, abs(check.solution.opt_val - value) / (1 + abs(value)))
+        if check.status == "optimal"
+        else worst
+    )
 
 
 def sweep(seeds, solvers):
@@ -147,11 +169,20 @@ def sweep(seeds, solvers):
             problem = random_model(seed, units=units)
             try:
                 found = verdict(problem, expected, solver, units[0])
-                if found == "right" and problem.status == "optimal" and seed % 2 == 0 and optimality_error(problem) > 1e-4:
+                if (
+                    found == "right"
+                    and problem.status == "optimal"
+                    and seed % 2 == 0
+                    and optimality_error(problem) > 1e-4
+                ):
                     found = "wrong: the optimality conditions fail"
             except Exception as error:
                 found = f"crash: {error!r}"
-            counts[solver, found.partition(":")[0] + (" (no reference)" if found == "unfinished" and not expected else "")] += 1
+            counts[
+                solver,
+                found.partition(":")[0]
+                + (" (no reference)" if found == "unfinished" and not expected else ""),
+            ] += 1
             if found not in ("right", "no reference") and (expected or found.startswith("crash")):
                 print(seed, solver, units, expected and expected[0], found, flush=True)
     print(*sorted(counts.items()), sep="\n")

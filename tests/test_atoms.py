@@ -50,7 +50,10 @@ def finite_bounds(x):
 # Each row: the atom on six entries, and its function or its constraints in CVXPY.
 TABLE = {
     "square": (elementwise.Square(W), lambda x: W @ cp.square(x) / 2),
-    "pinball": (elementwise.TwoPiece(W, -0.1 * ONES, 0.9 * ONES), lambda x: W @ cp.maximum(-0.1 * x, 0.9 * x)),
+    "pinball": (
+        elementwise.TwoPiece(W, -0.1 * ONES, 0.9 * ONES),
+        lambda x: W @ cp.maximum(-0.1 * x, 0.9 * x),
+    ),
     "huber": (elementwise.Huber(W, 0.7 * ONES), lambda x: W @ cp.huber(x, 0.7) / 2),
     "logistic": (elementwise.Logistic(W), lambda x: W @ cp.logistic(x)),
     "exp": (elementwise.Exp(W), lambda x: W @ cp.exp(x)),
@@ -64,7 +67,9 @@ TABLE = {
     "rel_entr": (grouped.RelativeEntropy(W[:3], width=2), lambda x: W[:3] @ cp.rel_entr(x[::2], x[1::2])),
     "tv": (
         variation.TotalVariation(ONE, SLOPES, -2 * SLOPES, width=6),
-        lambda x: cp.sum(cp.maximum(cp.multiply(SLOPES[0], cp.diff(x)), cp.multiply(-2 * SLOPES[0], cp.diff(x)))),
+        lambda x: cp.sum(
+            cp.maximum(cp.multiply(SLOPES[0], cp.diff(x)), cp.multiply(-2 * SLOPES[0], cp.diff(x)))
+        ),
     ),
     "nuclear": (of_singular(elementwise.TwoPiece.absolute(np.ones(2))), lambda x: cp.normNuc(tall(x))),
     "spectral": (of_singular(grouped.NormInf(ONE, width=2)), lambda x: cp.sigma_max(tall(x))),
@@ -80,9 +85,15 @@ TABLE = {
     "1-ball": (sets.Ball1(np.ones(2), W2, width=3), lambda x: [cp.sum(cp.abs(halves(x)), axis=1) <= W2]),
     "nuclear ball": (of_singular(sets.Ball1(ONE, ONE, width=2)), lambda x: [cp.normNuc(tall(x)) <= 1]),
     "spectral ball": (of_singular(sets.Box.between(-1, 1, 2)), lambda x: [cp.sigma_max(tall(x)) <= 1]),
-    "second-order": (cones.SecondOrderCone(np.ones(2), width=3), lambda x: [cp.SOC(x[::3], halves(x)[:, 1:], 1)]),
+    "second-order": (
+        cones.SecondOrderCone(np.ones(2), width=3),
+        lambda x: [cp.SOC(x[::3], halves(x)[:, 1:], 1)],
+    ),
     "rotated": (cones.RotatedCone(ONE, width=6), lambda x: [cp.quad_over_lin(x[2:], 2 * x[1]) <= x[0]]),
-    "exponential": (cones.ExponentialCone(np.ones(2), width=3), lambda x: [cp.ExpCone(x[::3], x[1::3], x[2::3])]),
+    "exponential": (
+        cones.ExponentialCone(np.ones(2), width=3),
+        lambda x: [cp.ExpCone(x[::3], x[1::3], x[2::3])],
+    ),
     "power": (
         cones.PowerCone(np.ones(2), np.array([[0.3, 0.7], [0.9, 0.1]]), width=3),
         lambda x: [cp.PowCone3D(x[::3], x[1::3], x[2::3], [0.3, 0.9])],
@@ -145,8 +156,12 @@ def test_sparse_projection_beats_every_support(rng):
     atom = nonconvex.SparseSet(ONE, 2, -ONES[None], np.inf * ONES[None], width=6)
     for _ in range(20):
         v, step = 2 * rng.standard_normal(6), rng.lognormal(size=6)
-        candidates = [np.maximum(v, -1) * np.isin(range(6), kept) for kept in itertools.combinations(range(6), 2)]
-        np.testing.assert_array_equal(atom.prox(v, step), min(candidates, key=lambda x: (x - v) ** 2 @ (1 / step)))
+        candidates = [
+            np.maximum(v, -1) * np.isin(range(6), kept) for kept in itertools.combinations(range(6), 2)
+        ]
+        np.testing.assert_array_equal(
+            atom.prox(v, step), min(candidates, key=lambda x: (x - v) ** 2 @ (1 / step))
+        )
 
 
 def test_other_nonconvex_projections():

@@ -68,12 +68,18 @@ def test_log_and_stats(capsys):
     log, stats = capsys.readouterr().out, problem.solver_stats
     assert "objective" in log and "optimal after" in log and len(log.splitlines()) < 45
     assert stats.solver_name == "PDHG" and stats.num_iters == stats.extra_stats.steps and stats.solve_time > 0
-    assert isinstance(stats.extra_stats, pf.Report) and stats.extra_stats.objective == pytest.approx(problem.value)
+    assert isinstance(stats.extra_stats, pf.Report) and stats.extra_stats.objective == pytest.approx(
+        problem.value
+    )
 
 
 @pytest.mark.parametrize(
     ("options", "reason"),
-    [({"max_iter": 30}, "max_iters"), ({"time_limit": 1e-9}, "time_limit"), ({"callback": lambda r: r.steps == 30}, "callback")],
+    [
+        ({"max_iter": 30}, "max_iters"),
+        ({"time_limit": 1e-9}, "time_limit"),
+        ({"callback": lambda r: r.steps == 30}, "callback"),
+    ],
 )
 def test_a_limit_returns_an_iterate_from_which_the_next_solve_resumes(options, reason, solver):
     problem, cold = lasso(), lasso()
@@ -83,7 +89,9 @@ def test_a_limit_returns_an_iterate_from_which_the_next_solve_resumes(options, r
     stopped = report(problem)
     problem.solve(solver=solver)
     assert problem.value == pytest.approx(cold.value, rel=1e-5)
-    assert stopped.steps == 1 or report(problem).history["objective"][0] == pytest.approx(stopped.objective, rel=0.05)
+    assert stopped.steps == 1 or report(problem).history["objective"][0] == pytest.approx(
+        stopped.objective, rel=0.05
+    )
 
 
 SOLVING = """
@@ -122,7 +130,11 @@ def test_a_callback_sees_the_variables_and_may_raise(solver):
 
     with pytest.raises(ZeroDivisionError):
         problem.solve(solver=solver, callback=watch)
-    assert len(set(seen)) > 2 and w.value is None and signal.getsignal(signal.SIGINT).__class__.__name__ != "Interruption"
+    assert (
+        len(set(seen)) > 2
+        and w.value is None
+        and signal.getsignal(signal.SIGINT).__class__.__name__ != "Interruption"
+    )
     problem.solve(solver=solver)
     assert problem.status == "optimal"
 
@@ -146,7 +158,13 @@ def test_iterates_are_in_the_users_variables():
 
 @pytest.mark.parametrize(
     ("progress", "terminal", "quiet", "shown"),
-    [(None, True, 0, True), (None, False, 0, False), (None, True, 1e9, False), (True, False, 1e9, True), (False, True, 0, False)],
+    [
+        (None, True, 0, True),
+        (None, False, 0, False),
+        (None, True, 1e9, False),
+        (True, False, 1e9, True),
+        (False, True, 0, False),
+    ],
 )
 def test_progress_bar(progress, terminal, quiet, shown, capsys, monkeypatch):
     monkeypatch.setattr(watching, "QUIET_SECONDS", quiet)
@@ -190,7 +208,9 @@ def test_solves_are_repeatable_also_in_threads_and_processes(solver):
     problems = [build(name, scale=0.1) for name in names]
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(lambda problem: problem.solve(solver=solver), problems)) == pytest.approx(alone)
-    assert joblib.Parallel(2)(joblib.delayed(value_of)(name, solver) for name in names) == pytest.approx(alone)
+    assert joblib.Parallel(2)(joblib.delayed(value_of)(name, solver) for name in names) == pytest.approx(
+        alone
+    )
 
 
 @pytest.mark.parametrize("name", ["lp_sparse", "lasso", "kinship"])

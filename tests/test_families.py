@@ -40,9 +40,15 @@ def features():
         "quad_form": (cp.quad_form(x[:3] - 1, P) + near, [cp.quad_form(x[1:], P) <= 0.1]),
         "balls": (near, [cp.norm1(x) <= 1, cp.norm(x[:2] - 0.1) <= 0.2]),
         "matrix balls": (cp.sum_squares(X - C), [cp.normNuc(X) <= 2, cp.sigma_max(X) <= 1.2]),
-        "nested": (near + cp.exp(cp.norm(x)) + cp.square(cp.max(cp.abs(x))), [cp.log_sum_exp(cp.square(x)) <= 1.4]),
+        "nested": (
+            near + cp.exp(cp.norm(x)) + cp.square(cp.max(cp.abs(x))),
+            [cp.log_sum_exp(cp.square(x)) <= 1.4],
+        ),
         "fallback": (near + cp.pnorm(x, 3) - cp.geo_mean(x), [cp.sum(cp.inv_pos(x)) <= 6]),
-        "divergences": (near + cp.sum(cp.kl_div(x[:2], x[2:])) + cp.rel_entr(x[0], 2) + cp.rel_entr(2, x[1]), []),
+        "divergences": (
+            near + cp.sum(cp.kl_div(x[:2], x[2:])) + cp.rel_entr(x[0], 2) + cp.rel_entr(2, x[1]),
+            [],
+        ),
         "entropy with bounds": (-cp.sum(cp.entr(x)) + a @ x, [x <= 0.4, x >= 0.2]),
         "fused with bounds": (near + 0.1 * cp.tv(x), [x >= 0]),
         "cumsum": (near, [cp.cumsum(x) >= 0.5]),

@@ -65,7 +65,9 @@ def test_grid(solver, variant, model):
 
 
 def iterates(objective, constraints, x, steps=6, **options):
-    problem = solved(cp.Minimize(objective), *constraints, history="iterates", max_iters=steps, warm_start=False, **options)
+    problem = solved(
+        cp.Minimize(objective), *constraints, history="iterates", max_iters=steps, warm_start=False, **options
+    )
     np.testing.assert_array_equal(x.value, report(problem).path(x)[-1])
     return report(problem).path(x)[1:]
 
@@ -120,7 +122,11 @@ def test_unified_iterates():
     C = 0.4 * D
 
     def step(x, y):
-        new_y = clip(SIGMA * D @ x + TAU * SIGMA * (C - D) @ gradient(x) + (TAU * SIGMA * D @ (C - D).T + np.eye(4)) @ y)
+        new_y = clip(
+            SIGMA * D @ x
+            + TAU * SIGMA * (C - D) @ gradient(x)
+            + (TAU * SIGMA * D @ (C - D).T + np.eye(4)) @ y
+        )
         return relax((x, y), (x - TAU * (gradient(x) - C.T @ y + (C + D).T @ new_y), new_y))
 
     assert_follows(analysis(variant="unified", kappa=0.4), step, X0, Y0)
@@ -149,14 +155,20 @@ def test_condat_vu_iterates():
 
 
 def test_special_cases_of_the_unified_method():
-    np.testing.assert_allclose(analysis(variant="unified", kappa=0), analysis(variant="loris-verhoeven"), atol=1e-14)
-    np.testing.assert_allclose(analysis(variant="unified", kappa=-1), analysis(variant="condat-vu"), atol=1e-14)
+    np.testing.assert_allclose(
+        analysis(variant="unified", kappa=0), analysis(variant="loris-verhoeven"), atol=1e-14
+    )
+    np.testing.assert_allclose(
+        analysis(variant="unified", kappa=-1), analysis(variant="condat-vu"), atol=1e-14
+    )
 
 
 def test_steps_outside_the_region_warn():
     x = cp.Variable(6)
     with pytest.warns(UserWarning, match="Outside the region"):
-        problem = solved(cp.Minimize(cp.sum_squares(A @ x - b) + cp.norm1(D @ x)), variant="condat-vu", tau=1, sigma=1)
+        problem = solved(
+            cp.Minimize(cp.sum_squares(A @ x - b) + cp.norm1(D @ x)), variant="condat-vu", tau=1, sigma=1
+        )
     assert problem.status == "user_limit" and "diverged" in report(problem).reason
 
 
@@ -225,7 +237,9 @@ def test_dual_ascent_is_singular_value_thresholding():
         Z = U * soft(sigma, 2) @ Vt
         return Z, Y + 1.2 * seen * (M - Z)
 
-    path = iterates(2 * cp.normNuc(X) + cp.sum_squares(X) / 2, [X[seen] == M[seen]], X, solver="DUAL_ASCENT", step=1.2)
+    path = iterates(
+        2 * cp.normNuc(X) + cp.sum_squares(X) / 2, [X[seen] == M[seen]], X, solver="DUAL_ASCENT", step=1.2
+    )
     assert_follows(path, step, None, 0 * M)
 
 
@@ -236,7 +250,9 @@ def test_dykstra_iterates():
         return new, x + p - y, y + q - new
 
     x = cp.Variable(6)
-    assert_follows(iterates(cp.sum_squares(x - a), [x >= 0.3, cp.norm(x) <= 1], x, solver="DYKSTRA"), step, a, 0, 0)
+    assert_follows(
+        iterates(cp.sum_squares(x - a), [x >= 0.3, cp.norm(x) <= 1], x, solver="DYKSTRA"), step, a, 0, 0
+    )
 
 
 def test_penalty_iterates():

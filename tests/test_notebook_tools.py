@@ -18,12 +18,27 @@ from proxform.modeling.comparison import translate
 def test_compare_judges_every_solver_and_leaves_the_problem_alone():
     problem = build("simplex_dense", scale=0.05)
     problem.solve(solver="SCS", eps=1e-2)
-    before = problem.status, problem.value, problem.variables()[0].value.tolist(), [d.tolist() for d in duals(problem)]
+    before = (
+        problem.status,
+        problem.value,
+        problem.variables()[0].value.tolist(),
+        [d.tolist() for d in duals(problem)],
+    )
     table = pf.compare(problem, eps=1e-7, time_limit=30)
-    assert before == (problem.status, problem.value, problem.variables()[0].value.tolist(), [d.tolist() for d in duals(problem)])
+    assert before == (
+        problem.status,
+        problem.value,
+        problem.variables()[0].value.tolist(),
+        [d.tolist() for d in duals(problem)],
+    )
     assert [row["solver"] for row in table] == ["PDHG", "PDA", "SCS", "CLARABEL"]
     for row in table:
-        assert row["status"] == "optimal" and row["steps"] > 3 and row["compile_time"] > 0 and row["solve_time"] > 0
+        assert (
+            row["status"] == "optimal"
+            and row["steps"] > 3
+            and row["compile_time"] > 0
+            and row["solve_time"] > 0
+        )
         assert row["error"] < 1e-5 and row["violation"] < 1e-5 and row["distance"] < 1e-3
     assert len({len(line) for line in repr(table).splitlines()}) == 1
     assert len(ElementTree.fromstring(table._repr_html_()).findall("tbody/tr")) == 4
@@ -32,7 +47,12 @@ def test_compare_judges_every_solver_and_leaves_the_problem_alone():
 
 
 def test_compare_takes_labelled_options_and_reports_refusals():
-    solvers = {"<b>$short$": ("PDHG", {"max_iters": 3}), "full": "pdhg", "misfit": "DYKSTRA", "absent": "NO_SUCH"}
+    solvers = {
+        "<b>$short$": ("PDHG", {"max_iters": 3}),
+        "full": "pdhg",
+        "misfit": "DYKSTRA",
+        "absent": "NO_SUCH",
+    }
     table = pf.compare(build("lp_dense", scale=0.05), solvers)
     assert [row["status"] for row in table] == ["user_limit", "optimal", "refused", "refused"]
     assert table["<b>$short$"]["violation"] > 1e-3 and "does not fit" in table["misfit"]["note"]
@@ -72,7 +92,16 @@ def test_explain_shows_the_form(rng):
     objective = cp.sum_squares(rng.standard_normal((90, 80)) @ w - 1) + cp.norm1(w)
     problem = cp.Problem(cp.Minimize(objective), [w >= 0, (cp.pnorm(w[:3], 3) <= 1).set_label("small")])
     text = repr(pf.explain(problem, solver="FISTA"))
-    for words in ("minimise", "w", "dense 90×80", "soft threshold", "folded", "small", "cone form", "Fell back to cones: Pnorm"):
+    for words in (
+        "minimise",
+        "w",
+        "dense 90×80",
+        "soft threshold",
+        "folded",
+        "small",
+        "cone form",
+        "Fell back to cones: Pnorm",
+    ):
         assert words in text
     assert "FISTA (fista) does not apply" in text and "ADMM" in text and "nonzeros" in text
     assert problem.status is None and w.value is None
@@ -82,11 +111,15 @@ def test_explain_keeps_names_as_text():
     x = cp.Variable(3, name=r"<i>$a_1}\input")
     shown = pf.explain(cp.Problem(cp.Minimize(cp.norm1(x)), [pf.sparse(x, 1).set_label("<script>$$")]), "PDA")
     page = ElementTree.fromstring(shown._repr_html_())
-    assert x.name() in [node.text for node in page.iter("mtext")] and "<script>$$" in [node.text for node in page.iter("code")]
+    assert x.name() in [node.text for node in page.iter("mtext")] and "<script>$$" in [
+        node.text for node in page.iter("code")
+    ]
     assert r"\input" not in shown._repr_latex_() and r"\$\text{a}\_" in shown._repr_latex_()
     assert "nonconvex=True: PDA" in repr(shown)
 
 
-@pytest.mark.parametrize("name", ["control", "kinship", "tv_image", "portfolio", "graphical_lasso", "tv_signal"])
+@pytest.mark.parametrize(
+    "name", ["control", "kinship", "tv_image", "portfolio", "graphical_lasso", "tv_signal"]
+)
 def test_explain_is_short(name):
     assert len(repr(pf.explain(build(name, scale=0.1))).splitlines()) < 22

@@ -70,7 +70,9 @@ def test_affine_expression(name, rng):
     assert 1 <= K.norm() / np.linalg.norm(matrix, 2) <= 1.02
 
 
-@pytest.mark.parametrize(("name", "kind"), [("dense", Dense), ("sparse", Sparse), ("convolution", Convolution)])
+@pytest.mark.parametrize(
+    ("name", "kind"), [("dense", Dense), ("sparse", Sparse), ("convolution", Convolution)]
+)
 def test_a_map_stays_as_written(name, kind):
     assert isinstance(form_of(cp.Minimize(cp.norm(EXPRESSIONS[name]()))).K, kind)
 

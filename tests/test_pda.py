@@ -21,7 +21,8 @@ def local(objective, *constraints, **options):
 
 @pytest.mark.parametrize("variant", ["multipliers", "penalty"])
 @pytest.mark.parametrize(
-    ("name", "chosen"), [("lp_dense", [0]), ("lp_dense", [1]), ("lp_dense", []), ("kinship", [0]), ("kinship", [])]
+    ("name", "chosen"),
+    [("lp_dense", [0]), ("lp_dense", [1]), ("lp_dense", []), ("kinship", [0]), ("kinship", [])],
 )
 def test_fold_chooses_what_holds_exactly(name, chosen, variant):
     problem = build(name, scale=0.05)
@@ -42,19 +43,33 @@ def test_a_fold_that_is_impossible_is_refused():
 def test_a_schedule_that_freezes_is_not_optimal():
     problem = build("lp_dense", scale=0.1)
     best = problem.solve(solver="CLARABEL")
-    value = problem.solve(solver="PDA", variant="penalty", rho_inc=100, rho_every=2, rho_max=1e14, warm_start=False)
+    value = problem.solve(
+        solver="PDA", variant="penalty", rho_inc=100, rho_every=2, rho_max=1e14, warm_start=False
+    )
     assert value > best + 0.01
     assert problem.status == "user_limit" and "frozen" in report(problem).reason
 
 
 def test_each_way_of_minimising_the_surrogate(rng):
     A, D, x = rng.standard_normal((20, 6)), rng.standard_normal((3, 6)), cp.Variable(6)
-    near, loss, free = cp.sum_squares(x - 1), cp.sum_squares(A @ x - 1), pf.linear_map(aslinearoperator(D)) @ x
+    near, loss, free = (
+        cp.sum_squares(x - 1),
+        cp.sum_squares(A @ x - 1),
+        pf.linear_map(aslinearoperator(D)) @ x,
+    )
     ways = {
         "prox": (near, [x >= 0.1, cp.norm(x) <= 1], lambda s: type(s) is surrogates.ByProx),
         "spectrum": (loss, [x >= 0], lambda s: s.majoriser.spectrum is not None),
-        "factor": (loss, [D @ x >= 1], lambda s: not isinstance(s.majoriser.system, systems.ConjugateGradients)),
-        "iterative": (loss, [free >= 1], lambda s: isinstance(s.majoriser.system, systems.ConjugateGradients)),
+        "factor": (
+            loss,
+            [D @ x >= 1],
+            lambda s: not isinstance(s.majoriser.system, systems.ConjugateGradients),
+        ),
+        "iterative": (
+            loss,
+            [free >= 1],
+            lambda s: isinstance(s.majoriser.system, systems.ConjugateGradients),
+        ),
         "curvature": (cp.sum(cp.logistic(A @ x)), [D @ x >= 1], lambda s: (s.majoriser.W == 0.25).all()),
         "halving": (cp.sum(cp.exp(A @ x)), [D @ x >= 1], lambda s: type(s) is surrogates.BySolve),
         "graph": (near + cp.norm1(x), [D @ x >= 1], lambda s: type(s) is surrogates.ByGraph),
@@ -63,7 +78,9 @@ def test_each_way_of_minimising_the_surrogate(rng):
         assert is_chosen(surrogates.surrogate_for(form_of(cp.Minimize(objective), *constraints), False)), name
         best = solved(cp.Minimize(objective), *constraints, solver="CLARABEL").value
         options = {"variant": "penalty", "warm_start": False, "max_iters": 2000}
-        assert solved(cp.Minimize(objective), *constraints, solver="PDA", **options).value == pytest.approx(best, rel=1e-4)
+        assert solved(cp.Minimize(objective), *constraints, solver="PDA", **options).value == pytest.approx(
+            best, rel=1e-4
+        )
 
 
 def copositivity_index(M, **options):
@@ -85,7 +102,9 @@ def test_copositivity(order, rng):
 @pytest.mark.parametrize("accelerate", [True, False])
 def test_copositivity_by_the_published_schedule(accelerate):
     neighbours = np.roll(np.eye(5), 1, axis=0)
-    index = copositivity_index(1 - 2 * (neighbours + neighbours.T), variant="penalty", accelerate=accelerate, restarts=3)
+    index = copositivity_index(
+        1 - 2 * (neighbours + neighbours.T), variant="penalty", accelerate=accelerate, restarts=3
+    )
     assert abs(index) < 1e-5
 
 
@@ -102,7 +121,9 @@ def test_best_subset_matches_exhaustive_search():
     matches = 0
     for seed in range(20):
         random = np.random.default_rng(seed)
-        X = random.multivariate_normal(np.zeros(15), 0.8 ** np.abs(np.subtract.outer(range(15), range(15))), 50)
+        X = random.multivariate_normal(
+            np.zeros(15), 0.8 ** np.abs(np.subtract.outer(range(15), range(15))), 50
+        )
         y = X[:, random.choice(15, 4, replace=False)] @ random.standard_normal(4) + random.standard_normal(50)
         best = min(np.linalg.lstsq(X[:, kept], y)[1][0] for kept in itertools.combinations(range(15), 4))
         beta = cp.Variable(15)
@@ -137,15 +158,24 @@ def test_low_rank_and_orthonormal_match_the_svd(rng):
 
 
 def test_rank_constrained_completion(rng):
-    M, X, seen = rng.standard_normal((20, 2)) @ rng.standard_normal((2, 20)), cp.Variable((20, 20)), rng.random((20, 20)) < 0.6
-    assert local(cp.Minimize(cp.sum_squares(X[seen] - M[seen])), pf.low_rank(X, 2), restarts=2).status == "optimal"
+    M, X, seen = (
+        rng.standard_normal((20, 2)) @ rng.standard_normal((2, 20)),
+        cp.Variable((20, 20)),
+        rng.random((20, 20)) < 0.6,
+    )
+    assert (
+        local(cp.Minimize(cp.sum_squares(X[seen] - M[seen])), pf.low_rank(X, 2), restarts=2).status
+        == "optimal"
+    )
     np.testing.assert_allclose(X.value, M, atol=1e-3)
     assert np.linalg.matrix_rank(X.value) == 2
 
 
 def test_sparse_with_other_constraints_axes_and_affine_arguments(rng):
     R, w = rng.standard_normal((40, 10)), cp.Variable(10)
-    assert local(cp.Minimize(cp.sum_squares(R @ w)), pf.sparse(w, 3), w >= 0, cp.sum(w) == 1).status == "optimal"
+    assert (
+        local(cp.Minimize(cp.sum_squares(R @ w)), pf.sparse(w, 3), w >= 0, cp.sum(w) == 1).status == "optimal"
+    )
     assert np.count_nonzero(w.value) == 3 and w.value.min() == 0 and w.value.sum() == pytest.approx(1)
     X = cp.Variable((4, 3))
     local(cp.Minimize(cp.sum_squares(X - R[:4, :3])), pf.sparse(X, 1, axis=0))
@@ -167,7 +197,9 @@ def test_integers_as_a_heuristic(rng):
 def test_indefinite_objectives():
     x = cp.Variable(2)
     assert local(cp.Minimize(x[0] * x[1]), x >= -1, x <= [2, 3]).value == pytest.approx(-3)
-    assert local(cp.Maximize(cp.sum_squares(x)), x >= 0, x[0] + 2 * x[1] <= 2).value == pytest.approx(4, abs=1e-5)
+    assert local(cp.Maximize(cp.sum_squares(x)), x >= 0, x[0] + 2 * x[1] <= 2).value == pytest.approx(
+        4, abs=1e-5
+    )
     with pytest.raises(cp.error.DCPError, match="neither convex nor quadratic"):
         local(cp.Maximize(cp.norm1(x)), x <= 1)
 
@@ -179,7 +211,10 @@ def test_the_start_and_the_seed_decide():
         local(cp.Minimize(-cp.square(x)), cp.abs(x) <= 1, restarts=0)
         assert x.value == side
     w = cp.Variable(6)
-    runs = [local(cp.Minimize(0), pf.sphere(w), cp.sum(w) == 0, seed=3, warm_start=False) and w.value for _ in range(2)]
+    runs = [
+        local(cp.Minimize(0), pf.sphere(w), cp.sum(w) == 0, seed=3, warm_start=False) and w.value
+        for _ in range(2)
+    ]
     np.testing.assert_array_equal(*runs)
 
 
@@ -192,7 +227,9 @@ def test_an_infeasible_end_claims_nothing():
 @pytest.mark.parametrize("solver", ["PDA", "PDHG", "SCS", None])
 def test_a_nonconvex_set_needs_the_flag(solver):
     x = cp.Variable(3, name="x")
-    with pytest.raises(cp.error.DCPError, match=r'sparse\(x, 1\) is not convex.*solver="PDA", nonconvex=True'):
+    with pytest.raises(
+        cp.error.DCPError, match=r'sparse\(x, 1\) is not convex.*solver="PDA", nonconvex=True'
+    ):
         solved(cp.Minimize(cp.sum_squares(x)), pf.sparse(x, 1), solver=solver)
 
 

@@ -18,7 +18,13 @@ def outline(form):
     "spellings",
     [
         [cp.norm1(r), cp.sum(cp.abs(r)), sum(cp.abs(r[i]) for i in range(8)), cp.sum(cp.maximum(r, -r))],
-        [cp.sum_squares(r), cp.sum(cp.square(r)), cp.norm(r) ** 2, cp.quad_over_lin(2 * r, 4), np.ones(8) @ r**2],
+        [
+            cp.sum_squares(r),
+            cp.sum(cp.square(r)),
+            cp.norm(r) ** 2,
+            cp.quad_over_lin(2 * r, 4),
+            np.ones(8) @ r**2,
+        ],
         [cp.sum(cp.pos(r)), cp.sum(cp.maximum(0, r)), -cp.sum(cp.minimum(-r, 0)), cp.sum(cp.neg(-r))],
         [cp.sum(cp.norm(X, axis=1)), cp.mixed_norm(X, 2, 1), sum(cp.norm(X[i, :]) for i in range(3))],
         [cp.tv(x), cp.norm1(cp.diff(x)), sum(cp.abs(x[i] - x[i + 1]) for i in range(5))],
@@ -64,7 +70,9 @@ def test_a_loop_becomes_its_vectorised_twin():
 
 def test_folded_atoms_hold_exactly(rng, solver):
     B, w = rng.standard_normal((40, 60)), cp.Variable(60)
-    solved(cp.Minimize(cp.sum_squares(B @ w - B[:, :3].sum(axis=1)) + 8 * cp.norm1(w)), w <= 0.5, solver=solver)
+    solved(
+        cp.Minimize(cp.sum_squares(B @ w - B[:, :3].sum(axis=1)) + 8 * cp.norm1(w)), w <= 0.5, solver=solver
+    )
     assert w.value.max() == 0.5 and 3 <= np.count_nonzero(w.value) < 30
     solved(cp.Minimize(cp.sum_squares(B @ w - 5)), w >= 0, cp.sum(w) == 1, solver=solver)
     assert w.value.min() == 0 and w.value.sum() == pytest.approx(1, abs=1e-13)

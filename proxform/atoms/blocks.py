@@ -58,7 +58,10 @@ class Blocks:
     def value_at(self, x: Array, slope: Array) -> float:
         """The same, given a subgradient at x."""
         functions = (block for block in self.blocks if not block.atom.is_set)
-        return sum(b.atom.value_at(b.argument(x), slope[b.where] / (1 if b.scale is None else b.scale)) for b in functions)
+        return sum(
+            b.atom.value_at(b.argument(x), slope[b.where] / (1 if b.scale is None else b.scale))
+            for b in functions
+        )
 
     def prox(self, v: Array, step: Array | float) -> Array:
         if not self.blocks:

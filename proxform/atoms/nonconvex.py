@@ -49,8 +49,12 @@ class SparseSet(Union):
 
     def box_at(self, x: Array) -> Box:
         free = np.zeros(self.lower.shape, bool)
-        np.put_along_axis(free, np.argsort(x.reshape(free.shape) == 0, axis=1, kind="stable")[:, : self.k], True, 1)
-        return Box(np.ones(x.size), np.where(free, self.lower, 0).ravel(), np.where(free, self.upper, 0).ravel())
+        np.put_along_axis(
+            free, np.argsort(x.reshape(free.shape) == 0, axis=1, kind="stable")[:, : self.k], True, 1
+        )
+        return Box(
+            np.ones(x.size), np.where(free, self.lower, 0).ravel(), np.where(free, self.upper, 0).ravel()
+        )
 
 
 class Complementary(Union):
@@ -68,7 +72,9 @@ class Complementary(Union):
 
     def box_at(self, x: Array) -> Box:
         second = x[1::2] > x[::2]
-        return Box(np.ones(x.size), np.zeros(x.size), np.where(np.column_stack([~second, second]).ravel(), np.inf, 0))
+        return Box(
+            np.ones(x.size), np.zeros(x.size), np.where(np.column_stack([~second, second]).ravel(), np.inf, 0)
+        )
 
 
 @dataclass(eq=False)

@@ -43,7 +43,9 @@ def infeasibility(form: ProxForm, scaling: Scaling, now: Verdict, drift: Array) 
     s = (u - x) / E**2
     support = dot(y, z) + dot(s, x)
     # A normal is a difference of far points, so it is only as exact as they are.
-    noise = ROUNDING * (dot(np.abs(D**2 * v * (y != 0)), np.abs(z)) + dot(np.abs(u / E**2 * (s != 0)), np.abs(x)))
+    noise = ROUNDING * (
+        dot(np.abs(D**2 * v * (y != 0)), np.abs(z)) + dot(np.abs(u / E**2 * (s != 0)), np.abs(x))
+    )
     leak = largest(E * (Kty + s)) + 1e-2 * ROUNDING * FAR * size * y.any()
     if -support > noise + PROOF * size * leak:
         return Farkas(x, y / -support, z, s / -support)

@@ -12,7 +12,11 @@ from proxform.form import Point
 
 
 def condat_vu(
-    work: Workspace, start: Point, tau: float | None = None, sigma: float | None = None, relaxation: float = 1.0
+    work: Workspace,
+    start: Point,
+    tau: float | None = None,
+    sigma: float | None = None,
+    relaxation: float = 1.0,
 ) -> Iterator[Point]:
     split, rho = Split(work.form), relaxation
     f, g, h, D = split.f, split.g, split.h, split.D
@@ -27,7 +31,11 @@ def condat_vu(
 
 
 def condat_vu_dual(
-    work: Workspace, start: Point, tau: float | None = None, sigma: float | None = None, relaxation: float = 1.0
+    work: Workspace,
+    start: Point,
+    tau: float | None = None,
+    sigma: float | None = None,
+    relaxation: float = 1.0,
 ) -> Iterator[Point]:
     """The same with the roles swapped: y moves first, and is the one that is extrapolated."""
     split, rho = Split(work.form), relaxation

@@ -41,7 +41,9 @@ class Relaxed:
 
     def smoothed(self, gamma: float) -> Loss:
         form = self.work.form
-        terms = [replace(t, atom=Envelope(np.ones(1), t.atom, gamma, width=t.atom.size)) for t in self.penalties]
+        terms = [
+            replace(t, atom=Envelope(np.ones(1), t.atom, gamma, width=t.atom.size)) for t in self.penalties
+        ]
         return Loss(replace(form.feasibility(), terms=terms))
 
     def smooth(self, x: Array) -> tuple[float, Array]:
@@ -63,8 +65,14 @@ class Relaxed:
         if self.mu > 1 and largest(gradient) <= STAGE_ACCURACY * self.mu * self.slope:
             self.mu = max(1.0, LOWERING * self.mu)
             return True
-        if self.mu == 1 and self.envelope is not None and largest(gradient) <= 1e-2 * self.work.eps * self.slope:
-            raise Halt("the smoothed model is solved, and its solution differs from the model's; lower `smoothing`")
+        if (
+            self.mu == 1
+            and self.envelope is not None
+            and largest(gradient) <= 1e-2 * self.work.eps * self.slope
+        ):
+            raise Halt(
+                "the smoothed model is solved, and its solution differs from the model's; lower `smoothing`"
+            )
         return False
 
     def point(self, trial: Trial, L: float) -> Point:

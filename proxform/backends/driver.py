@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 from typing import Protocol, TypeAlias
 
@@ -12,21 +13,24 @@ from proxform.arrays import Array, largest
 from proxform.backends.certificates import Farkas, descent_ray, infeasibility
 from proxform.backends.halpern import halpern
 from proxform.backends.interruptions import interruptions
-from proxform.backends.stopping import Verdict, judge
 from proxform.backends.metrics import step_cost
+from proxform.backends.stopping import Verdict, judge
 from proxform.backends.workspace import Halt, Workspace
-from proxform.form import Point
+from proxform.form import Point, ProxForm
 
 Run: TypeAlias = Callable[[Workspace, Point], Iterator[Point]]
 
 CHECK_OVERHEAD = 120_000  # nanoseconds of interpreter time in one stopping test
 LONGEST_GAP = 200  # steps between two tests
-HEAP_BLOCK = 30_000_000  # bytes; once it has freed this much, glibc reuses long vectors instead of unmapping them
+HEAP_BLOCK = (
+    30_000_000  # bytes; once it has freed this much, glibc reuses long vectors instead of unmapping them
+)
 STEP_LIMIT = 300_000  # where none is given
 PATIENCE = 20_000  # steps, or
 PATIENCE_COST = 6e10  # estimated nanoseconds, before a run with no step limit can be given up as hopeless
-FIRST_PROBE = 200  # steps before the constraints may be solved alone, which they are if
-SUSPECT = 1e5  # the multipliers have grown to this multiple of their scale
+FIRST_PROBE = 200  # steps before a probe for a certificate, which starts if
+SUSPECT = 1e5  # the iterates have grown to this multiple of their scale
+PROBE_ADAPTS = 20  # a probe adapts its weights during one in this many of its steps
 HOPELESS = 30  # a run is hopeless if its trend promises this many times the steps that it has taken
 
 
@@ -55,7 +59,15 @@ class Result:
     cut_short: bool = False  # by one of the user's limits, and not by the method or the driver
 
 
-def drive(run: Run, work: Workspace, start: Point, limits: Limits, steps: int = 0, published: bool = False, probe: bool = True) -> Result:
+def drive(
+    run: Run,
+    work: Workspace,
+    start: Point,
+    limits: Limits,
+    steps: int = 0,
+    published: bool = False,
+    probe: bool = True,
+) -> Result:
     """Iterate until a checked answer or a limit.
 
     At a limit the result is the best point seen, or the last iterate, untouched, of a `published` method.
@@ -125,38 +137,66 @@ def _is_hopeless(work: Workspace) -> bool:
 
 
 class _Prover:
-    """Looks for certificates. Where the run's own drift does not settle it, it solves the constraints alone."""
+    """Looks for certificates in the drift of the iterates.
+
+    Weights that keep adapting blur that drift. So once the iterates have grown suspiciously large, a probe
+    starts afresh with weights that soon stay fixed: on the constraints alone, if the multipliers grew.
+    """
 
     def __init__(self, work: Workspace, limits: Limits, may_probe: bool) -> None:
         self.work, self.limits = work, replace(limits, watcher=None)
         self.next_probe = FIRST_PROBE if may_probe else np.inf
-        self.spent = 0  # steps on the constraints alone
+        self.feasible, self.spent = False, 0  # the steps that probes took
 
     def __call__(self, steps: int, now: Verdict, previous: Verdict) -> Result | None:
         form, scaling, eps = self.work.form, self.work.scaling, self.work.eps
         if now.primal > eps and (farkas := infeasibility(form, scaling, now, now.y - previous.y)):
             return Result("infeasible", "a certificate shows that no point is feasible", steps, now, farkas)
         if now.dual > eps and (ray := descent_ray(form, scaling, now, now.x - previous.x)) is not None:
-            found = self._solve_constraints(halpern, steps, now)
+            found = self._solve_constraints(halpern, steps, now, probe=True)
             if found.status == "optimal":
-                return Result("unbounded", "the objective falls along a feasible ray", found.steps, now, ray=ray)
-            return found if found.farkas else replace(found, reason=f"{found.reason}, on a ray with no feasible point")
-        if now.primal > eps and steps >= self.next_probe and largest(now.y / scaling.D) > SUSPECT * scaling.dual:
-            found = self._solve_constraints(for_at_most(steps, halpern), steps, now)
-            self.spent, self.next_probe = found.steps - steps, np.inf if found.status == "optimal" else 4 * steps
-            return found if found.farkas else None
-        return None
+                return Result(
+                    "unbounded", "the objective falls along a feasible ray", found.steps, now, ray=ray
+                )
+            return (
+                found
+                if found.farkas
+                else replace(found, reason=f"{found.reason}, on a ray with no feasible point")
+            )
+        if self.work.errors[-1][0] < self.next_probe:
+            return None
+        length = self.work.errors[-1][0]
+        steady = for_at_most(length, partial(halpern, adapt_for=length // PROBE_ADAPTS))
+        if now.primal > eps and not self.feasible and largest(now.y / scaling.D) > SUSPECT * scaling.dual:
+            found = self._solve_constraints(steady, steps, now, probe=False)
+            self.feasible = found.status == "optimal"
+        elif now.dual > eps and largest(now.x / scaling.E) > SUSPECT * scaling.primal:
+            found = _afresh(steady, form, eps, self.limits, steps, probe=False)
+        else:
+            return None
+        self.spent, self.next_probe = found.steps - steps, 3 * length
+        return found if found.status in ("infeasible", "unbounded") else None
 
-    def _solve_constraints(self, run: Run, steps: int, now: Verdict) -> Result:
+    def _solve_constraints(self, run: Run, steps: int, now: Verdict, probe: bool) -> Result:
         form = self.work.form
-        work = Workspace(form.feasibility(), self.work.eps)
-        found = drive(run, work, Point(np.zeros(form.size), np.zeros(work.form.h.size)), self.limits, steps, probe=False)
+        found = _afresh(run, form.feasibility(), self.work.eps, self.limits, steps, probe)
         if found.farkas is None:
             return replace(found, best=now)
         rows = form.rows_of(lambda term: not term.atom.finite)
         y, z = np.zeros(now.y.size), now.z.copy()
         y[rows], z[rows] = found.farkas.y, found.farkas.z
         return replace(found, best=now, farkas=found.farkas._replace(y=y, z=z))
+
+
+def _afresh(run: Run, form: ProxForm, eps: float, limits: Limits, steps: int, probe: bool) -> Result:
+    return drive(
+        run,
+        Workspace(form, eps),
+        Point(np.zeros(form.size), np.zeros(form.h.size)),
+        limits,
+        steps,
+        probe=probe,
+    )
 
 
 def for_at_most(count: int, run: Run) -> Run:

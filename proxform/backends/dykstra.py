@@ -54,7 +54,9 @@ def preimages(form: ProxForm) -> list[Preimage] | None:
     def attempt(block: Block, D: Operator, rows: Array) -> Preimage | None:
         probe = 2 + np.sin(np.arange(1.0, rows.size + 1))
         ones, image = (D.apply(D.adjoint(v) / form.f.q) for v in (np.ones(rows.size), probe))
-        fits = (ones > 0).all() and np.allclose([image / probe, block.atom.pool(ones)], ones, rtol=1e-10, atol=0)
+        fits = (ones > 0).all() and np.allclose(
+            [image / probe, block.atom.pool(ones)], ones, rtol=1e-10, atol=0
+        )
         return Preimage(replace(block, where=slice(0, rows.size)), D, ones, rows) if fits else None
 
     found = []

@@ -35,7 +35,10 @@ class FactoredMetric(Metric):
         super().__init__(work)
         form, (m, n) = self.form, self.form.K.shape
         # A P that is not convex stays out of the matrix, and its norm takes its place.
-        self.m, self.system = m, work.keep("system", lambda: plan.make(form.K, form.f.P if form.f.convex else None))
+        self.m, self.system = (
+            m,
+            work.keep("system", lambda: plan.make(form.K, form.f.P if form.f.convex else None)),
+        )
         self.diagonal = form.f.q if form.f.convex else work.curvature / self.scaling.E**2 + form.f.q
         self.stage = min(max(round(plan.factor / (plan.solve + step_cost(form)) / 2), STAGES[0]), STAGES[1])
         self.units = np.concatenate((self.scaling.D, 1 / self.scaling.E)) ** 2
@@ -47,7 +50,9 @@ class FactoredMetric(Metric):
             for block in blocks:
                 if isinstance(box := block.atom, Box):
                     free = np.isinf(box.lower) & np.isinf(box.upper)
-                    rows[block.where] = np.where(free, rows[block.where], ROW_RANGE * (box.lower == box.upper))
+                    rows[block.where] = np.where(
+                        free, rows[block.where], ROW_RANGE * (box.lower == box.upper)
+                    )
                 else:
                     rows[block.where] = 0
         for block in form.h:
@@ -71,7 +76,9 @@ class FactoredMetric(Metric):
 
     def with_squares(self, x: Array, y: Array) -> Array:
         """With R equal to its weight and y equal to its gradient, a square is minimised exactly."""
-        return y if self.guessed.all() else np.where(self.guessed, y, self.squares * (self.rows(x) + self.shift))
+        return (
+            y if self.guessed.all() else np.where(self.guessed, y, self.squares * (self.rows(x) + self.shift))
+        )
 
     def primal(self, x: Array, y: Array) -> Array:
         self.gradient = self.form.f.gradient(x) + self.form.K.adjoint(y[: self.m]) + y[self.m :]
@@ -109,7 +116,9 @@ class FactoredMetric(Metric):
         dual, b = b.sum(), b * self.adaptive
         if 0 < (total := a.sum() + b.sum()) < np.inf:
             floor = ROW_FLOOR**2 * total / 2 / np.count_nonzero(self.adaptive)
-            change = (self.pool(b + floor) / self.pool(a + floor)) ** np.where(self.cones, CONE_POWER, ROW_POWER)
+            change = (self.pool(b + floor) / self.pool(a + floor)) ** np.where(
+                self.cones, CONE_POWER, ROW_POWER
+            )
             weights = self.pool(_within(self.weights * _within(change, ROW_JUMP), ROW_RANGE))
             self.weights = self.work.kept["row weights"] = np.where(self.adaptive, weights, self.weights)
         self.set_weight(self.moved_weight(primal**0.5, self.omega * dual**0.5))

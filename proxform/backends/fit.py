@@ -35,12 +35,18 @@ def finite_terms(form: ProxForm, settings: dict[str, Any]) -> str | None:
 
 def smooth_plus_prox(form: ProxForm, settings: dict[str, Any]) -> str | None:
     if "smoothing" in settings:
-        return _no_term(lambda atom: atom.is_set, "is a set of an affine expression, with no projection")(form, {})
+        return _no_term(lambda atom: atom.is_set, "is a set of an affine expression, with no projection")(
+            form, {}
+        )
     return _no_term(lambda atom: not atom.smooth, "is not smooth, and has no prox in the variables")(form, {})
 
 
 def no_quadratic_form(form: ProxForm, _: dict[str, Any]) -> str | None:
-    return None if form.f.P is None else "the quad_form in the objective has no cheap prox (write it as sum_squares)"
+    return (
+        None
+        if form.f.P is None
+        else "the quad_form in the objective has no cheap prox (write it as sum_squares)"
+    )
 
 
 def smooth_or_dual(form: ProxForm, settings: dict[str, Any]) -> str | None:

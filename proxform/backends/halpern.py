@@ -1,6 +1,7 @@
 """The default PDHG: the reflected Halpern iteration with restarts, after Lu and Yang."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import count
 
 import numpy as np
@@ -15,11 +16,11 @@ SUFFICIENT = 0.2  # restart when the step has shrunk to this share of the first 
 NECESSARY = 0.5  # or to this share, and has begun to grow
 
 
-def halpern(work: Workspace, start: Point) -> Iterator[Point]:
-    return in_best_metric(restarted_halpern, work, start)
+def halpern(work: Workspace, start: Point, adapt_for: float = np.inf) -> Iterator[Point]:
+    return in_best_metric(partial(restarted_halpern, adapt_for=adapt_for), work, start)
 
 
-def restarted_halpern(metric: Metric, start: Point) -> Iterator[Point]:
+def restarted_halpern(metric: Metric, start: Point, adapt_for: float = np.inf) -> Iterator[Point]:
     """With u = (x, y) and T one PDHG step:  u ← (k+1)/(k+2)·(2·T(u) − u) + 1/(k+2)·u⁰."""
     x, y = metric.enter(start)
     z0, total = metric.rows(x), 0
@@ -35,11 +36,16 @@ def restarted_halpern(metric: Metric, start: Point) -> Iterator[Point]:
                 r = metric.distance(x_next - x, y_next - y)
                 if k == 0:
                     first = r
-                elif r <= SUFFICIENT * first or last < r <= NECESSARY * first or k >= metric.patience * (total + k):
+                elif (
+                    r <= SUFFICIENT * first
+                    or last < r <= NECESSARY * first
+                    or k >= metric.patience * (total + k)
+                ):
                     break
                 last = r
             w, gamma = (k + 1) / (k + 2), metric.reflection
             x = combine(w * (1 + gamma), x_next, -w * gamma, x, 1 - w, x0)
             y = combine(w * (1 + gamma), y_next, -w * gamma, y, 1 - w, y0)
-        metric.adapt(x_next - x0, y_next - y0, z - z0)
+        if total < adapt_for:
+            metric.adapt(x_next - x0, y_next - y0, z - z0)
         x, y, z0, total = x_next, y_next, z, total + k

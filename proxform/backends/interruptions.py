@@ -20,7 +20,9 @@ class Interruption:
 @contextmanager
 def interruptions() -> Iterator[Interruption]:
     """A handler that someone else installed stays in place; an outer run's flag is shared."""
-    current = signal.getsignal(signal.SIGINT) if threading.current_thread() is threading.main_thread() else None
+    current = (
+        signal.getsignal(signal.SIGINT) if threading.current_thread() is threading.main_thread() else None
+    )
     if current is not signal.default_int_handler:
         yield current if isinstance(current, Interruption) else Interruption()
         return

@@ -23,7 +23,11 @@ class Majoriser:
 
     def __init__(self, split: Split) -> None:
         loss, D, n = split.f.form, split.D, split.form.size
-        self.q, self.W, self.m = loss.f.q, np.where(np.isfinite(split.f.curvatures), split.f.curvatures, 1.0), D.shape[0]
+        self.q, self.W, self.m = (
+            loss.f.q,
+            np.where(np.isfinite(split.f.curvatures), split.f.curvatures, 1.0),
+            D.shape[0],
+        )
         K, P = stack([loss.K, D], n), loss.f.P
         self.ridge = RIDGE * (self.q.mean() + K.entrywise(2).adjoint(np.ones(K.shape[0])).mean() or 1.0)
         gram, self.spectrum = diagonal_gram(D), None
@@ -40,5 +44,7 @@ class Majoriser:
         if self.spectrum is not None:
             values, Q = self.spectrum
             return Q @ (r @ Q / (values + rho * self.count))
-        self.system.factor(self.q + self.ridge * min(rho, 1e6), np.concatenate((self.W, np.full(self.m, rho))))
+        self.system.factor(
+            self.q + self.ridge * min(rho, 1e6), np.concatenate((self.W, np.full(self.m, rho)))
+        )
         return self.system.solve(r)

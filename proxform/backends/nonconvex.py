@@ -47,7 +47,9 @@ def solve_locally(
             for attempt in range(int(restarts) + 1):
                 path = published or partial(penalty_path, random=random if attempt else None)
                 search.follow(path, search.scattered(random) if attempt else start.x)
-                if search.best is not None and search.best.status == "unbounded":  # on a part, so on the whole
+                if (
+                    search.best is not None and search.best.status == "unbounded"
+                ):  # on a part, so on the whole
                     return replace(search.best, steps=search.steps)
             return search.finish()
         except _CutShort as reason:
@@ -74,7 +76,11 @@ class _Search:
         """A random start, about as far from the origin as the best point so far."""
         scaling = self.work.scaling
         size = rms(self.best.best.x / scaling.E) if self.best is not None else 0.0
-        return scaling.E * (size if 0 < size < np.inf else scaling.primal) * random.standard_normal(scaling.E.size)
+        return (
+            scaling.E
+            * (size if 0 < size < np.inf else scaling.primal)
+            * random.standard_normal(scaling.E.size)
+        )
 
     def follow(self, path: Run, x: Array) -> None:
         origin = Point(x, np.zeros(self.work.form.h.size))
@@ -124,7 +130,9 @@ class _Search:
 
         g = [replace(b, atom=piece(b.atom, b.argument(x), scaling.E[b.where] ** 2)) for b in form.g]
         h = [piece(b.atom, b.argument(z), scaling.D[b.where] ** -2) for b in form.h]
-        return replace(form, g=Blocks(g, form.size), terms=[replace(t, atom=a) for t, a in zip(form.terms, h)])
+        return replace(
+            form, g=Blocks(g, form.size), terms=[replace(t, atom=a) for t, a in zip(form.terms, h)]
+        )
 
     def is_better(self, new: Result, old: Result) -> bool:
         ranks = [("user_limit", "optimal", "unbounded").index(result.status) for result in (new, old)]
@@ -139,9 +147,13 @@ class _Search:
             return Result("user_limit", "no start led to a feasible stationary point", self.steps, at)
         form = self.restricted(at.x, at.z)
         method = for_at_most(REFIT_STEPS // 5, multipliers if form.convex else settle)
-        polished = self.run(method, Workspace(form, max(POLISH * self.work.eps, 1e-12)), Point(at.x, at.y, at.z, at.s.copy))
+        polished = self.run(
+            method, Workspace(form, max(POLISH * self.work.eps, 1e-12)), Point(at.x, at.y, at.z, at.s.copy)
+        )
         at = polished.best if polished.best.error < at.error else at
-        return Result("optimal", "the point is feasible and stationary; a better one may exist", self.steps, at)
+        return Result(
+            "optimal", "the point is feasible and stationary; a better one may exist", self.steps, at
+        )
 
 
 def _boxes(form: ProxForm) -> int:

@@ -5,7 +5,7 @@ from itertools import count
 
 import numpy as np
 
-from proxform.arrays import Array, dot, norm
+from proxform.arrays import dot
 from proxform.backends.diagonal import DiagonalMetric
 from proxform.backends.factored import FactoredMetric
 from proxform.backends.metrics import Metric
@@ -27,7 +27,10 @@ def penalty_path(work: Workspace, start: Point, random: np.random.Generator | No
     A path that starts low forgets its start. So a restart joins it late, and weighs the entries at random.
     """
     metric = _metric(work, prefer_factor=True)
-    if not isinstance(metric, FactoredMetric) or not (hard := metric.rows_of(lambda atom: not atom.convex)).any():
+    if (
+        not isinstance(metric, FactoredMetric)
+        or not (hard := metric.rows_of(lambda atom: not atom.convex)).any()
+    ):
         yield from _settle(metric, start)
     assert isinstance(metric, FactoredMetric)
     # A bounded set that keeps a concave objective from running away must hold from the start.
@@ -76,7 +79,11 @@ def _settle(metric: Metric, start: Point) -> Iterator[Point]:
 
 def _metric(work: Workspace, prefer_factor: bool) -> Metric:
     form = work.form
-    plan = work.keep("plan", lambda: best_plan(form.K, form.f.P if form.f.convex else None)) if prefer_factor else None
+    plan = (
+        work.keep("plan", lambda: best_plan(form.K, form.f.P if form.f.convex else None))
+        if prefer_factor
+        else None
+    )
     metric = DiagonalMetric(work) if plan is None else FactoredMetric(work, plan)
     metric.set_weight(work.keep("curvature", lambda: _curvature(work)))
     return metric

@@ -35,5 +35,7 @@ def penalty(
         yield point
         if k % rho_every == 0:
             if (rho >= rho_max or rho_inc == 1) and norm(x - at_last_stage) <= FROZEN * work.eps * norm(x):
-                raise Halt(f"the iterate is frozen short of the optimum, at rho = {rho:.3g}; change the schedule")
+                raise Halt(
+                    f"the iterate is frozen short of the optimum, at rho = {rho:.3g}; change the schedule"
+                )
             rho, at_last_stage = max(min(rho_inc * rho, rho_max), rho), x

@@ -61,5 +61,7 @@ SOLVERS: dict[str, dict[str, Method]] = {
     "SUBGRADIENT": {"subgradient": Method(subgradient, ("step", "continuation"), fit.finite_terms)},
     "ADMM": {"admm": Method(admm, ("rho",))},
     "DUAL_ASCENT": {"uzawa": Method(dual_ascent, ("step",), NEAREST, folds_sets=False)},
-    "DYKSTRA": {"dykstra": Method(dykstra, (), fit.all_of(NEAREST, fit.only_sets, projectable), affine_sets=True)},
+    "DYKSTRA": {
+        "dykstra": Method(dykstra, (), fit.all_of(NEAREST, fit.only_sets, projectable), affine_sets=True)
+    },
 }

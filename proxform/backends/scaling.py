@@ -10,14 +10,16 @@ from functools import partial
 
 import numpy as np
 
-from proxform.arrays import Array, norm, rms
+from proxform.arrays import Array, largest, norm, rms
 from proxform.atoms.base import Atom
 from proxform.atoms.blocks import Blocks
 from proxform.form import ProxForm
 
 PASSES = 8  # of normalising the rows and the columns in turn
 NOISE = 1e-13  # a number this much smaller than its neighbours is a rounded zero
-SETTLED = 1.3  # a pass that changes no scale by more than this factor is the last
+SETTLED = 0.25  # a pass that changes the logarithm of no scale by more than this is the last
+WIDE = 1e3  # ratio of two scales beyond which the units count as mixed
+LOW_POWER = 0.1
 
 
 @dataclass(frozen=True)
@@ -54,22 +56,33 @@ def equilibrate(form: ProxForm) -> tuple[Array, Array]:
     rows, columns = np.ones(m), np.ones(n)
     if m == 0:
         return rows, 0 * columns
-    squares, pattern = form.K.entrywise(2), form.K.entrywise(0)
+    by_row, by_column, pattern = form.h.pool, partial(pool_columns, form), form.K.entrywise(0)
+    used = pattern.adjoint(rows)
+    row_counts, column_counts = _filled(pattern.apply(columns), by_row), _filled(used, by_column)
 
-    def pooled(amounts: Array, pool: Callable[[Array], Array]) -> Array:
-        amounts = pool(amounts)
-        return amounts if amounts.all() else pool(np.where(amounts > 0, amounts, 1.0))
+    def balance(
+        power: float, rows: Array, columns: Array, passes: int, settled: float
+    ) -> tuple[Array, Array]:
+        """The scales go in and come out squared."""
+        entries, rows, columns = form.K.entrywise(power), rows ** (power / 2), columns ** (power / 2)
+        for _ in range(passes):
+            rows = rows * row_counts / _filled(rows * entries.apply(columns), by_row)
+            change = column_counts / _filled(columns * entries.adjoint(rows), by_column)
+            columns = columns * change
+            if largest(np.log(change)) < settled:
+                break
+        return _filled(rows ** (2 / power), by_row), _filled(columns ** (2 / power), by_column)
 
-    by_row, by_column = form.h.pool, partial(pool_columns, form)
-    row_counts, column_counts = pooled(pattern.apply(columns), by_row), pooled(pattern.adjoint(rows), by_column)
-    for _ in range(PASSES):
-        rows = rows * row_counts / pooled(rows * squares.apply(columns), by_row)
-        norms = columns * squares.adjoint(rows)
-        change = column_counts / pooled(norms, by_column)
-        columns = columns * change
-        if change.max(initial=1) < SETTLED and change.min(initial=1) > 1 / SETTLED:
-            break
-    return np.sqrt(rows / row_counts), np.sqrt(columns / column_counts) * (by_column(norms) > 0)
+    rows, columns = balance(2, rows, columns, PASSES, SETTLED)
+    if max(rows.max() / rows.min(), columns.max() / columns.min()) > WIDE**2:
+        # A sum of squares hides its small terms, so it undoes very mixed units only slowly. A low power does not.
+        rows, columns = balance(2, *balance(LOW_POWER, rows, columns, 200, LOW_POWER / 200), PASSES, SETTLED)
+    return np.sqrt(rows / row_counts), np.sqrt(columns / column_counts) * (by_column(used) > 0)
+
+
+def _filled(amounts: Array, pool: Callable[[Array], Array]) -> Array:
+    amounts = pool(amounts)
+    return amounts if amounts.all() else pool(np.where(amounts > 0, amounts, 1.0))
 
 
 def measure(form: ProxForm, D: Array, E: Array) -> Scaling:
@@ -95,7 +108,8 @@ def measure(form: ProxForm, D: Array, E: Array) -> Scaling:
         own = np.maximum(own, _median(own[~used]) / 10)
         E = np.sqrt(pool_columns(form, np.where(used, E, own / primal) ** 2))
     slopes = _positive(
-        E * (np.abs(f.c) + curvature * E * primal + _slopes(form.g, E * primal)), _slopes(form.h, primal / D) / D
+        E * (np.abs(f.c) + curvature * E * primal + _slopes(form.g, E * primal)),
+        _slopes(form.h, primal / D) / D,
     )
     dual = _median(slopes, primal)
     balanced = sizes.size and slopes.size and sizes.max() < 1e6 * primal

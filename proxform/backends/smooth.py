@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
 from proxform.arrays import Array, dot
-from proxform.atoms.blocks import Block, Blocks, Whole
+from proxform.atoms.blocks import Blocks, Whole
 from proxform.backends.workspace import Halt
 from proxform.form import Point, ProxForm, Term
 from proxform.operators import Operator, Sparse, spectral_norm
@@ -54,7 +54,10 @@ class Split:
     """The terms for which `is_smooth` holds join f. With `unfold`, g joins h, so that g = 0."""
 
     def __init__(
-        self, form: ProxForm, is_smooth: Callable[[Term], bool] = lambda term: term.atom.smooth, unfold: bool = False
+        self,
+        form: ProxForm,
+        is_smooth: Callable[[Term], bool] = lambda term: term.atom.smooth,
+        unfold: bool = False,
     ) -> None:
         smooth, rest = [t for t in form.terms if is_smooth(t)], [t for t in form.terms if not is_smooth(t)]
         self.form, self.f, self.g = form, Loss(replace(form, terms=smooth)), form.g

@@ -33,7 +33,9 @@ def primal_dual_steps(
         gradient = min(tau * L / 2, EDGE)
         sigma = EDGE * (1 - gradient) / (1 - (1 - kappa**2) * gradient) / (tau * (norm or 1.0) ** 2)
     if given:
-        warn_unless(usage(tau, sigma, SLACK) < 1, f"tau = {tau:g} and sigma = {sigma:g} are too long for this model")
+        warn_unless(
+            usage(tau, sigma, SLACK) < 1, f"tau = {tau:g} and sigma = {sigma:g} are too long for this model"
+        )
     room = 1 - tau * sigma * norm**2 * (1 - (1 - kappa**2))
     limit = 2 - (tau * L / 2 / room if L and room > 0 else 0)
     warn_unless(rho <= 1 or rho < limit, f"relaxation = {rho:g} is not below {max(limit, 1):.3g}")

@@ -7,18 +7,18 @@ import numpy as np
 from proxform.backends.diagonal import DiagonalMetric
 from proxform.backends.factored import FactoredMetric
 from proxform.backends.metrics import Metric, step_cost
-import os
-T = lambda k, d: float(os.environ.get(k, d))
 from proxform.backends.systems import RUN, Plan, best_plan, dense_plan
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
 
-AT_ONCE = T("AO", 3e7)  # nanoseconds: a factored run this cheap is not worth trying to avoid
-TRIAL = T("TR", 0.1)  # share of a factored run's price that is first spent without a factor
+AT_ONCE = 3e7  # nanoseconds: a factored run this cheap is not worth trying to avoid
+TRIAL = 0.1  # share of a factored run's price that is first spent without a factor
 PLANNING = 300  # nanoseconds per nonzero that it takes to count a sparse factor's entries
 
 
-def in_best_metric(run: Callable[[Metric, Point], Iterator[Point]], work: Workspace, start: Point) -> Iterator[Point]:
+def in_best_metric(
+    run: Callable[[Metric, Point], Iterator[Point]], work: Workspace, start: Point
+) -> Iterator[Point]:
     """Start without a factor unless one is cheap, and get one when the trend of the errors says that it pays."""
     form, cost = work.form, step_cost(work.form)
     K, P = form.K, form.f.P
@@ -39,10 +39,9 @@ def in_best_metric(run: Callable[[Metric, Point], Iterator[Point]], work: Worksp
         planned = spent > min(PLANNING * entries, TRIAL * price(dense_plan(K, P)))
         return planned and min(ahead, spent / TRIAL) > price(plan())
 
-    mode = T("MODE", 0)
-    if mode == 1 or P is None and not form.terms:
+    if P is None and not form.terms:
         yield from run(DiagonalMetric(work), start)
-    if mode != 2 and "system" not in work.kept and not (20 * PLANNING * entries < AT_ONCE and price(plan()) < AT_ONCE):
+    if "system" not in work.kept and not (20 * PLANNING * entries < AT_ONCE and price(plan()) < AT_ONCE):
         checks = len(work.errors)
         for steps, point in enumerate(run(DiagonalMetric(work), start)):
             yield point

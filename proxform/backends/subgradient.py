@@ -15,7 +15,9 @@ STAGE_STEPS = 300  # the method has no test of convergence, so a stage of contin
 SHARP = 1e-9  # relative: the gradient of a Moreau envelope this tight is a subgradient, up to rounding
 
 
-def subgradient(work: Workspace, start: Point, step: float | None = None, continuation: bool = False) -> Iterator[Point]:
+def subgradient(
+    work: Workspace, start: Point, step: float | None = None, continuation: bool = False
+) -> Iterator[Point]:
     """x⁺ = P(x − step/√k · s), with s a subgradient of the objective and P the projection onto its sets."""
     form, scaling = work.form, work.scaling
     problem = Relaxed(work, start.x, continuation, smoothing=SHARP / scaling.natural_weight)

@@ -37,7 +37,12 @@ def accelerated(
 
 
 def tfocs(
-    work: Workspace, start: Point, llm: bool, mu: float | None = None, continuation: bool = True, restart: bool = True
+    work: Workspace,
+    start: Point,
+    llm: bool,
+    mu: float | None = None,
+    continuation: bool = True,
+    restart: bool = True,
 ) -> Iterator[Point]:
     """A model with a nonsmooth term of an affine expression is solved through its smoothed dual.
 
@@ -49,7 +54,9 @@ def tfocs(
         for trial, L in accelerated(loss, form.g.prox, start.x, first_curvature(loss, start.x), llm, restart):
             yield Point(trial.x, start.y, notes={"L": L})
 
-    mu = PROXIMITY * work.scaling.dual / work.scaling.primal / np.mean(work.scaling.E**2) if mu is None else mu
+    mu = (
+        PROXIMITY * work.scaling.dual / work.scaling.primal / np.mean(work.scaling.E**2) if mu is None else mu
+    )
     centre, y, L = start.x, start.y, form.K.norm() ** 2 / (mu + form.f.q.max()) or 1.0
     while True:
         dual = SmoothDual(form, mu, centre)

@@ -31,7 +31,14 @@ TRANSLATIONS = {
     "GUROBI": (("BarConvTol", "BarQCPConvTol"), ("TimeLimit",), ()),
     "MOSEK": (("eps",), (), ()),
 }
-FORMATS = {"solver": "", "status": "", "objective": ".8g", "error": ".1e", "violation": ".1e", "distance": ".1e"}
+FORMATS = {
+    "solver": "",
+    "status": "",
+    "objective": ".8g",
+    "error": ".1e",
+    "violation": ".1e",
+    "distance": ".1e",
+}
 FORMATS |= {"steps": "d", "compile_time": ".3f", "solve_time": ".3f", "note": ""}
 
 
@@ -56,7 +63,9 @@ class Comparison:
     def plot(self) -> Any:
         """Draw the times, and the convergence of the solvers that report it; returns the figure."""
         trials = self._trials.items()
-        seconds = {label: (t.compile_time, t.solve_time) if t.solve_time >= 0 else t.status for label, t in trials}
+        seconds = {
+            label: (t.compile_time, t.solve_time) if t.solve_time >= 0 else t.status for label, t in trials
+        }
         return plots.comparison(seconds, {label: trial.history for label, trial in trials if trial.history})
 
     def _table(self) -> tuple[list[str], list[list[str]], range]:
@@ -80,7 +89,11 @@ def compare(problem: cp.Problem, solvers: Any = DEFAULT_SOLVERS, **options: Any)
     """
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"pf.compare needs a cvxpy.Problem, not a {type(problem).__name__}.")
-    check("pf.compare", {name: value for name, value in options.items() if name not in FOR_ALL}, COMMON | SPECIAL)
+    check(
+        "pf.compare",
+        {name: value for name, value in options.items() if name not in FOR_ALL},
+        COMMON | SPECIAL,
+    )
     entries, trials = _entries(solvers), {}
     with closing(Isolated(problem)) as isolated:
         for label, (solver, own) in entries.items():
@@ -92,12 +105,21 @@ def compare(problem: cp.Problem, solvers: Any = DEFAULT_SOLVERS, **options: Any)
 
 
 def translate(solver: str, shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
-    shared, own = ({"max_iters" if k == "max_iter" else k: v for k, v in given.items()} for given in (shared, own))
+    shared, own = (
+        {"max_iters" if k == "max_iter" else k: v for k, v in given.items()} for given in (shared, own)
+    )
     if solver in SOLVERS:
         variants = SOLVERS[solver]
-        variant = own.get("variant", shared["variant"] if shared.get("variant") in variants else next(iter(variants)))
+        variant = own.get(
+            "variant", shared["variant"] if shared.get("variant") in variants else next(iter(variants))
+        )
         known = [*COMMON, *FOR_ALL, *(variants[variant].options if variant in variants else ())]
-        return {"progress": False, **{k: v for k, v in shared.items() if k in known}, "variant": variant, **own}
+        return {
+            "progress": False,
+            **{k: v for k, v in shared.items() if k in known},
+            "variant": variant,
+            **own,
+        }
     options = {name: shared[name] for name in FOR_ALL if name in shared}
     for name, theirs in zip(("eps", "time_limit", "max_iters"), TRANSLATIONS.get(solver, ((), (), ()))):
         if (value := own.pop(name, shared.get(name))) is not None:
@@ -109,7 +131,9 @@ def _entries(solvers: Any) -> dict[str, tuple[str, dict[str, Any]]]:
     if isinstance(solvers, str):
         solvers = [solvers]
     entries: dict[str, tuple[str, dict[str, Any]]] = {}
-    for label, entry in solvers.items() if isinstance(solvers, Mapping) else ((None, entry) for entry in solvers):
+    for label, entry in (
+        solvers.items() if isinstance(solvers, Mapping) else ((None, entry) for entry in solvers)
+    ):
         if isinstance(entry, Mapping):
             entry = entry.get("solver", label), {k: v for k, v in entry.items() if k != "solver"}
         name, own = entry if isinstance(entry, tuple | list) and len(entry) == 2 else (entry, {})
@@ -127,16 +151,26 @@ def _entries(solvers: Any) -> dict[str, tuple[str, dict[str, Any]]]:
 
 def _reference(trials: Sequence[Trial], sign: float) -> Trial | None:
     """The best objective among the most nearly feasible answers: a looser one can beat the optimum."""
-    verified = [t for t in trials if t.status == "optimal" and t.relative_violation <= VERIFIED and np.isfinite(t.objective)]
+    verified = [
+        t
+        for t in trials
+        if t.status == "optimal" and t.relative_violation <= VERIFIED and np.isfinite(t.objective)
+    ]
     tightest = max(10 * min((trial.relative_violation for trial in verified), default=0), 1e-9)
-    return min((t for t in verified if t.relative_violation <= tightest), key=lambda t: sign * t.objective, default=None)
+    return min(
+        (t for t in verified if t.relative_violation <= tightest),
+        key=lambda t: sign * t.objective,
+        default=None,
+    )
 
 
 def _row(label: str, trial: Trial, best: Trial | None) -> dict[str, Any]:
     row = {"solver": label, "error": np.nan, "distance": np.nan}
     if best is not None and best.solution is not None and trial.solution is not None:
         row["error"] = abs(trial.objective - best.objective) / (1 + abs(best.objective))
-        row["distance"] = float(np.linalg.norm(trial.solution - best.solution) / (1 + np.linalg.norm(best.solution)))
+        row["distance"] = float(
+            np.linalg.norm(trial.solution - best.solution) / (1 + np.linalg.norm(best.solution))
+        )
     return {name: row[name] if name in row else getattr(trial, name) for name in FORMATS}
 
 

@@ -46,7 +46,10 @@ def tfocs(
     shift = None if b is None else np.broadcast_to(np.asarray(b, float), shape).ravel(order="F").copy()
 
     both = _Remembered(checked(smooth, "smooth", shape, ()).function)
-    value, gradient = checked(both.part(0), "smooth", shape, ()), checked(both.part(1), "smooth", shape, shape)
+    value, gradient = (
+        checked(both.part(0), "smooth", shape, ()),
+        checked(both.part(1), "smooth", shape, shape),
+    )
     term = Term(CustomFunction(one, value, None, gradient, width=D.shape[0]), D, shift, "smooth function")
     blocks = []
     if nonsmooth is not None:
@@ -75,7 +78,9 @@ class _Remembered:
             if not np.array_equal(u, self.point):
                 self.answer, self.point = self.function(u.copy()), u
                 if not (isinstance(self.answer, tuple | list) and len(self.answer) == 2):
-                    raise CallableError(f"The smooth callable {call.__name__!r} must return (value, gradient).")
+                    raise CallableError(
+                        f"The smooth callable {call.__name__!r} must return (value, gradient)."
+                    )
             return self.answer[index]
 
         call.__name__ = getattr(self.function, "__name__", "smooth")

@@ -32,7 +32,9 @@ class Explanation:
         self._formula, self._rows, self._facts = formula, rows, facts
 
     def __repr__(self) -> str:
-        return "\n\n".join([formulas.as_text(self._formula), tables.as_text(HEADER, self._rows), "\n".join(self._facts)])
+        return "\n\n".join(
+            [formulas.as_text(self._formula), tables.as_text(HEADER, self._rows), "\n".join(self._facts)]
+        )
 
     def _repr_html_(self) -> str:
         facts = "".join(f"<li>{tables.inert(fact)}</li>" for fact in self._facts)
@@ -58,7 +60,9 @@ def explain(problem: cp.Problem, solver: str = "PDHG", *, gp: bool = False, **op
     formula, rows = _parts(reduced)
 
     model, form = source.model, reduced.form
-    own = sum(model.slots[v.id].columns.stop - model.slots[v.id].columns.start for v in model.problem.variables())
+    own = sum(
+        model.slots[v.id].columns.stop - model.slots[v.id].columns.start for v in model.problem.variables()
+    )
     fallbacks = list(dict.fromkeys(brief(p.fallback, 40) for p in reduced.pieces if p.fallback is not None))
     why, call = misfit(reduced, chosen), "" if form.convex else ", with nonconvex=True"
     facts = [
@@ -89,7 +93,16 @@ def _parts(reduced: Reduced) -> tuple[Formula, list[list[str]]]:
         objective.append([Symbol("f"), "(", *names, ")"])
         kind = "quadratic" if f.P is not None or f.q.any() else "linear"
         shape = f.P.describe() if f.P is not None else "diagonal" if f.q.any() else "none"
-        rows.append(["f", "the objective", kind if f.convex else "quadratic, not convex", "gradient", shape, "smooth part"])
+        rows.append(
+            [
+                "f",
+                "the objective",
+                kind if f.convex else "quadratic, not convex",
+                "gradient",
+                shape,
+                "smooth part",
+            ]
+        )
     for k, (pieces, names, size, term) in enumerate(_split(reduced), start=1):
         atom = pieces[0].atom
         symbol = Symbol("C" if atom.is_set else "g" if term is None else "h", k)
@@ -134,7 +147,9 @@ def _names(model: Model, columns: np.ndarray) -> list[Any]:
     used = np.unique(np.searchsorted([slot.columns.start for slot in slots], columns, side="right")) - 1
     found = [Name(slots[k].variable.name()) if slots[k].variable.id in own else Symbol("t") for k in used]
     names: list[Any] = list(dict.fromkeys(found))
-    return [item for name in (names if len(names) <= 5 else [*names[:4], "…"]) for item in (",", name)][1:] or ["0"]
+    return [item for name in (names if len(names) <= 5 else [*names[:4], "…"]) for item in (",", name)][
+        1:
+    ] or ["0"]
 
 
 def _origins(pieces: Sequence[Piece]) -> list[str]:
@@ -161,7 +176,9 @@ def _conic_size(problem: cp.Problem, reduced: Reduced, gp: bool) -> str:
         return f"about {entries:.1e} nonzeros, too many to build here"
     try:
         with warnings.catch_warnings(action="ignore"):
-            data = cp.Problem(problem.objective, problem.constraints).get_problem_data(cp.SCS, gp, ignore_dpp=True)[0]
+            data = cp.Problem(problem.objective, problem.constraints).get_problem_data(
+                cp.SCS, gp, ignore_dpp=True
+            )[0]
     except cp.SolverError as error:
         return f"none ({str(error).rstrip('.')})"
     if "A" not in data:

@@ -29,7 +29,9 @@ class LinearMap:
     def __matmul__(self, x: Any) -> cp.Expression:
         x = real_affine(x, "pf.linear_map")
         if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
-            raise ValueError(f"A linear_map of shape {self.shape} cannot multiply an expression of shape {x.shape}.")
+            raise ValueError(
+                f"A linear_map of shape {self.shape} cannot multiply an expression of shape {x.shape}."
+            )
         return MappedExpression(x, self._operator)
 
 
@@ -79,8 +81,12 @@ def function(
 def member(expr: Any, project: Callable[..., Any], convex: bool = True) -> cp.Constraint:
     """The affine `expr` lies in the closed set whose nearest point to v is `project(v)`."""
     expr = real_affine(expr, "pf.member")
-    atom = CustomSet(np.ones(1), checked(project, "project", expr.shape, expr.shape), bool(convex), width=expr.size)
-    return SetConstraint(expr, atom, np.arange(expr.size), f"member({brief(expr, 30)}, {_name(project, 'set')})")
+    atom = CustomSet(
+        np.ones(1), checked(project, "project", expr.shape, expr.shape), bool(convex), width=expr.size
+    )
+    return SetConstraint(
+        expr, atom, np.arange(expr.size), f"member({brief(expr, 30)}, {_name(project, 'set')})"
+    )
 
 
 def checked(function: Any, role: str, shape: tuple[int, ...], returns: tuple[int, ...]) -> Checked:

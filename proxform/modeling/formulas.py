@@ -49,7 +49,10 @@ def as_mathml(formula: Formula) -> str:
         return letter if part.index is None else f"<msub>{letter}<mn>{part.index}</mn></msub>"
 
     cell = '<mtd columnalign="left" style="text-align: left; text-align: -webkit-left">{}</mtd>'.format
-    rows = (cell(f"<mtext>{word}</mtext>") + cell(f"<mrow>{''.join(map(item, line))}</mrow>") for word, line in formula)
+    rows = (
+        cell(f"<mtext>{word}</mtext>") + cell(f"<mrow>{''.join(map(item, line))}</mrow>")
+        for word, line in formula
+    )
     table = "".join(f"<mtr>{row}</mtr>" for row in rows)
     style = "font-size: 1.25em; font-family: math, serif; margin: 0.5em 0"
     return f'<div class="tex2jax_ignore mathjax_ignore"><math style="{style}"><mtable>{table}</mtable></math></div>'

@@ -35,7 +35,9 @@ class Isolated:
 
     def attempt(self, solver: str, options: dict[str, Any], time_limit: float | None) -> Trial:
         try:
-            job = _pickled((self.problem.objective, self.problem.constraints, solver, options, hooks.id_counter()))
+            job = _pickled(
+                (self.problem.objective, self.problem.constraints, solver, options, hooks.id_counter())
+            )
         except Exception:
             return fair_attempt(self.problem, solver, options, self.warmed)
         process = self.process or self._start()
@@ -66,12 +68,16 @@ class Isolated:
                 code = process.wait()
                 self.errors.seek(0)
                 lines = self.errors.read().decode(errors="replace").strip().splitlines()
-                last = next((line for line in reversed(lines) if not line.startswith("note:")), f"exit code {code}")
+                last = next(
+                    (line for line in reversed(lines) if not line.startswith("note:")), f"exit code {code}"
+                )
                 failure = Trial("failed", f"its process died: {last}")
             except queue.Empty:
                 with suppress(psutil.Error):
                     if psutil.Process(process.pid).memory_info().rss > self.memory_limit:
-                        failure = Trial("failed", f"it needs more than {self.memory_limit / 1e9:.1f} GB of memory")
+                        failure = Trial(
+                            "failed", f"it needs more than {self.memory_limit / 1e9:.1f} GB of memory"
+                        )
                 if time_limit is not None and time.perf_counter() - started > 1.5 * time_limit + GRACE:
                     failure = Trial("timeout", f"it overran the limit of {time_limit:g} s and was stopped")
         self.close()

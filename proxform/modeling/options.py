@@ -36,12 +36,17 @@ COMMON: dict[str, Check] = {
     "max_iter": COUNT,
     "time_limit": (lambda v: _is_number(v) and v > 0, "a positive number of seconds"),
     "callback": (callable, "a function of one argument"),
-    "history": (lambda v: _is_flag(v) or (isinstance(v, str) and v == "iterates"), 'True, False or "iterates"'),
+    "history": (
+        lambda v: _is_flag(v) or (isinstance(v, str) and v == "iterates"),
+        'True, False or "iterates"',
+    ),
     "progress": FLAG,
     "variant": (lambda v: isinstance(v, str), "a name"),
 }
 SPECIAL: dict[str, Check] = {
-    **dict.fromkeys(["tau", "sigma", "relaxation", "rho", "rho_init", "rho_max", "mu", "step", "smoothing"], POSITIVE),
+    **dict.fromkeys(
+        ["tau", "sigma", "relaxation", "rho", "rho_init", "rho_max", "mu", "step", "smoothing"], POSITIVE
+    ),
     **dict.fromkeys(["accelerate", "nonconvex", "restart", "backtracking", "continuation"], FLAG),
     **dict.fromkeys(["theta", "kappa"], (lambda v: _is_number(v) and np.isfinite(v), "a number")),
     **dict.fromkeys(["restarts", "seed"], (lambda v: _is_whole(v) and v >= 0, "a nonnegative integer")),
@@ -85,7 +90,9 @@ def parse(solver: str, given: dict[str, Any]) -> Options:
     check(solver, given, {name: (COMMON | SPECIAL)[name] for name in known})
     chosen = {name: value for name, value in given.items() if name in known and value is not None}
     if "max_iter" in chosen and chosen.setdefault("max_iters", chosen["max_iter"]) != chosen.pop("max_iter"):
-        raise ValueError("The options max_iter and max_iters are the same one, and were given different values.")
+        raise ValueError(
+            "The options max_iter and max_iters are the same one, and were given different values."
+        )
     settings = {name: chosen.pop(name) for name in list(chosen) if name not in COMMON}
     variant = chosen.pop("variant", next(iter(variants))).lower()
     if variant not in variants:

@@ -27,7 +27,9 @@ class Report:
     gap: float = np.nan
     local: bool = False  # the model is not convex, so a better point may exist
     history: dict[str, list[float]] = field(default_factory=dict)
-    culprits: list[tuple[str, float]] = field(default_factory=list)  # shares of the certificate, largest first
+    culprits: list[tuple[str, float]] = field(
+        default_factory=list
+    )  # shares of the certificate, largest first
     _paths: dict[tuple[int, str], list[Any]] = field(default_factory=dict)
 
     def path(self, variable: Any) -> np.ndarray:

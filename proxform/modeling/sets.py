@@ -45,7 +45,9 @@ def orthonormal(U: Any) -> cp.Constraint:
     """The columns of U are orthonormal: UᵀU = I."""
     U = _matrix(U, "pf.orthonormal")
     if U.shape[0] < U.shape[1]:
-        raise ValueError(f"A matrix of shape {U.shape} cannot have orthonormal columns; for rows, pass its transpose.")
+        raise ValueError(
+            f"A matrix of shape {U.shape} cannot have orthonormal columns; for rows, pass its transpose."
+        )
     ones = _UnitSpectrum(np.ones(U.shape[1]), np.ones(U.shape[1]), np.ones(U.shape[1]))
     return _on_spectrum(U, ones, f"orthonormal({brief(U, 30)})")
 
@@ -69,7 +71,9 @@ class _UnitSpectrum(Box):
 def real_affine(expr: Any, caller: str) -> Any:
     expr = cp.Expression.cast_to_const(expr)
     if not expr.is_affine() or expr.is_complex() or not expr.size:
-        raise ValueError(f"{caller} needs a real, affine expression with at least one entry, not {brief(expr)}.")
+        raise ValueError(
+            f"{caller} needs a real, affine expression with at least one entry, not {brief(expr)}."
+        )
     return expr
 
 
@@ -87,7 +91,9 @@ def _count(value: Any, what: str) -> int:
 
 
 def _sparse_set(count: int, width: int, k: int) -> Atom:
-    return SparseSet(np.ones(count), k, np.full((count, width), -np.inf), np.full((count, width), np.inf), width=width)
+    return SparseSet(
+        np.ones(count), k, np.full((count, width), -np.inf), np.full((count, width), np.inf), width=width
+    )
 
 
 def _on_spectrum(X: Any, inner: Atom, text: str) -> cp.Constraint:

@@ -12,7 +12,7 @@ from proxform.backends.workspace import Memory
 from proxform.modeling.options import parse
 from proxform.modeling.solving import solve
 from proxform.reductions import hooks
-from proxform.reductions.admission import admit, refuse_our_constraints
+from proxform.reductions.admission import admit, refuse_our_nodes
 from proxform.reductions.source import Source
 
 
@@ -38,7 +38,13 @@ class ProxSolver(hooks.Solver):
         boxes = [term.atom for term in reduced.form.terms if isinstance(term.atom, Box)]
         rows = sum(int((box.lower != box.upper).sum()) for box in boxes)
         bounds = {"lower_bounds": reduced.folding.lower.value, "upper_bounds": reduced.folding.upper.value}
-        return {"started": started, "source": source, "n_ineq": rows, "dims": SimpleNamespace(nonneg=rows), **bounds}, {}
+        return {
+            "started": started,
+            "source": source,
+            "n_ineq": rows,
+            "dims": SimpleNamespace(nonneg=rows),
+            **bounds,
+        }, {}
 
     def invert(self, solution: hooks.Solution, inverse_data: Any) -> hooks.Solution:
         return solution
@@ -58,13 +64,15 @@ class ProxSolver(hooks.Solver):
         if not warm_start or key not in cache:
             cache.clear()
             cache[key] = Memory()
-        return solve(source, options, cache[key], warm_start, verbose, data.pop("started", time.perf_counter()))
+        return solve(
+            source, options, cache[key], warm_start, verbose, data.pop("started", time.perf_counter())
+        )
 
 
 def _build_chain(problem: cp.Problem, solver: Any, gp: bool, given: dict[str, Any]) -> Any:
     name = solver.name() if isinstance(solver, ProxSolver) else solver
     if not isinstance(name, str) or name.upper() not in SOLVERS:
-        refuse_our_constraints(problem)
+        refuse_our_nodes(problem)
         return None
     nonconvex = bool(given.get("nonconvex")) and name.upper() == "PDA"
     admit(problem, gp, nonconvex)

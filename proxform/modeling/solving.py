@@ -45,7 +45,9 @@ def fitting_methods(source: Source) -> list[str]:
     names = []
     for solver, variants in SOLVERS.items():
         choices = [Options(solver, variant) for variant in variants]
-        fitting = [options.variant for options in choices if misfit(reduce_for(source, options), options) is None]
+        fitting = [
+            options.variant for options in choices if misfit(reduce_for(source, options), options) is None
+        ]
         if fitting:
             names.append(solver if len(fitting) == len(variants) else f"{solver} ({', '.join(fitting)})")
     return names
@@ -89,7 +91,11 @@ def solve(
         print(report)
     if result.status == "user_limit":
         warn_unfinished(report)
-    stats = {"setup_time": ready - began, "solve_time": time.perf_counter() - ready, "num_iters": result.steps}
+    stats = {
+        "setup_time": ready - began,
+        "solve_time": time.perf_counter() - ready,
+        "num_iters": result.steps,
+    }
     stats["solver_specific_stats"] = report  # type: ignore[assignment]
     return source.invert(hooks.Solution(result.status, report.objective, values, duals, stats))
 

@@ -34,7 +34,10 @@ def attempt(problem: cp.Problem, solver: str, options: dict[str, Any]) -> Trial:
     """Leaves the variables and the duals as they were."""
     duals = [dual for constraint in problem.constraints for dual in constraint.dual_variables]
     leaves = [*problem.variables(), *duals]
-    with hooks.holding(leaves, dict.fromkeys(leaf.id for leaf in leaves)), warnings.catch_warnings(action="ignore"):
+    with (
+        hooks.holding(leaves, dict.fromkeys(leaf.id for leaf in leaves)),
+        warnings.catch_warnings(action="ignore"),
+    ):
         return _judged(cp.Problem(problem.objective, problem.constraints), solver, options)
 
 
@@ -46,11 +49,19 @@ def _judged(problem: cp.Problem, solver: str, options: dict[str, Any]) -> Trial:
         raise
     except BaseException as error:  # a panic in a solver written in Rust is not an Exception
         reached = problem.compilation_time is not None and "failed" in str(error)
-        refusal = isinstance(error, cp.SolverError | cp.error.DCPError | cp.error.DGPError | TypeError) and not reached
+        refusal = (
+            isinstance(error, cp.SolverError | cp.error.DCPError | cp.error.DGPError | TypeError)
+            and not reached
+        )
         return Trial("refused" if refusal else "failed", " ".join(str(error).split()) or type(error).__name__)
     seconds = time.perf_counter() - started - (sum(arrays.COMPILE_SECONDS) - before)
     stats, compiling = problem.solver_stats, min(problem.compilation_time or 0.0, seconds)
-    trial = Trial(problem.status, steps=stats and stats.num_iters, compile_time=compiling, solve_time=seconds - compiling)
+    trial = Trial(
+        problem.status,
+        steps=stats and stats.num_iters,
+        compile_time=compiling,
+        solve_time=seconds - compiling,
+    )
     if stats and isinstance(report := stats.extra_stats, Report):
         trial.history = report.history
         trial.note = report.reason if report.status == "user_limit" else "local" if report.local else ""
@@ -58,7 +69,9 @@ def _judged(problem: cp.Problem, solver: str, options: dict[str, Any]) -> Trial:
         trial.objective = np.nan if problem.value is None else float(problem.value)
         return trial
     trial.objective = float(np.real(problem.objective.value))
-    trial.solution = np.concatenate([[], *(_dense(variable.value).ravel() for variable in problem.variables())])
+    trial.solution = np.concatenate(
+        [[], *(_dense(variable.value).ravel() for variable in problem.variables())]
+    )
     errors = [_violation(c) for c in problem.constraints + [c for v in problem.variables() for c in v.domain]]
     for variable in problem.variables():
         whole = hooks.marked_entries(variable, "integer") | hooks.marked_entries(variable, "boolean")
@@ -89,6 +102,9 @@ def fair_attempt(problem: cp.Problem, solver: str, options: dict[str, Any], warm
     for _ in range(3):
         compiled = len(arrays.COMPILE_SECONDS)
         trial = attempt(problem, solver, options)
-        if len(arrays.COMPILE_SECONDS) == compiled or not trial.compile_time + trial.solve_time < REPEAT_BELOW:
+        if (
+            len(arrays.COMPILE_SECONDS) == compiled
+            or not trial.compile_time + trial.solve_time < REPEAT_BELOW
+        ):
             break
     return trial

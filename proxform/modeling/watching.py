@@ -37,7 +37,9 @@ class Observer:
 
     def begin(self, description: str, x: Array) -> None:
         if self.verbose:
-            print(f"proxform {self.report.solver} ({self.report.variant}), eps {self.report.eps:g}: {description}")
+            print(
+                f"proxform {self.report.solver} ({self.report.variant}), eps {self.report.eps:g}: {description}"
+            )
             print(f"{'step':>8} {'objective':>15} {'primal':>9} {'dual':>9} {'gap':>9} {'seconds':>8}")
         if self.options.history == "iterates":
             self._keep(self.values(x))
@@ -46,7 +48,10 @@ class Observer:
         report, options, seconds = self.report, self.options, time.perf_counter() - self.started
         self._describe(steps, verdict)
         if options.history is not False:
-            row = {name: getattr(report, name) for name in ("objective", "primal_residual", "dual_residual", "gap")}
+            row = {
+                name: getattr(report, name)
+                for name in ("objective", "primal_residual", "dual_residual", "gap")
+            }
             row = {"step": steps, "seconds": seconds, **row, **notes}
             length = len(report.history.get("step", ()))
             for name in {**report.history, **row}:
@@ -102,7 +107,9 @@ class Observer:
                 from tqdm.auto import tqdm
 
             layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
-            self._bar = tqdm(total=digits, desc=self.report.solver, bar_format=layout, leave=False, miniters=0)
+            self._bar = tqdm(
+                total=digits, desc=self.report.solver, bar_format=layout, leave=False, miniters=0
+            )
         bar: Any = self._bar
         bar.set_postfix_str(f"step {steps}, residual {error:.1e}", refresh=False)
         bar.update(max(0.0, min(-np.log10(max(error, 1e-300)), digits * 0.9999) - bar.n))

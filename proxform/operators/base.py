@@ -26,8 +26,8 @@ class Operator(ABC):
     def adjoint(self, y: Array) -> Array: ...
 
     @abstractmethod
-    def entrywise(self, power: int) -> "Operator":
-        """The map with each nonzero entry raised to the power 0 or 2, or an estimate. It gives counts and norms."""
+    def entrywise(self, power: float) -> "Operator":
+        """The map with the magnitude of each nonzero entry raised to `power`, or an estimate of it."""
 
     @abstractmethod
     def matrix(self) -> Matrix:

@@ -37,7 +37,7 @@ class Product(Operator):
             y = factor.adjoint(y)
         return y
 
-    def entrywise(self, power: int) -> Operator:
+    def entrywise(self, power: float) -> Operator:
         return Product([factor.entrywise(power) for factor in self.factors])
 
     def matrix(self) -> Matrix:
@@ -57,7 +57,7 @@ class Adjoint(Operator):
     def adjoint(self, y: Array) -> Array:
         return self.of.apply(y)
 
-    def entrywise(self, power: int) -> Operator:
+    def entrywise(self, power: float) -> Operator:
         return Adjoint(self.of.entrywise(power))
 
     def matrix(self) -> Matrix:
@@ -97,7 +97,7 @@ class Grid(Operator):
             out[columns] += operator.adjoint(y[rows])
         return out
 
-    def entrywise(self, power: int) -> Operator:
+    def entrywise(self, power: float) -> Operator:
         return Grid(self.shape, [(rows, columns, op.entrywise(power)) for rows, columns, op in self.parts])
 
     def matrix(self) -> Matrix:

@@ -21,7 +21,9 @@ class RowBlocks(Opaque):
 
     def __init__(self, array: Any) -> None:
         if array.dtype.kind not in "biuf" or np.isnan(array.shape).any():
-            raise TypeError("A Dask array needs real entries and known chunk sizes (see compute_chunk_sizes).")
+            raise TypeError(
+                "A Dask array needs real entries and known chunk sizes (see compute_chunk_sizes)."
+            )
         self.shape = (int(array.shape[0]), int(array.shape[1]))
         self.cost = ROUND_TRIP + DENSE_COST * array.size
         self.array = array.rechunk({1: -1}).persist()
@@ -46,7 +48,7 @@ class RowBlocks(Opaque):
     def adjoint(self, y: Array) -> Array:
         return sum(self._each(_backward, np.split(y, self.cuts)), np.zeros(self.shape[1]))
 
-    def entrywise(self, power: int) -> Operator:
+    def entrywise(self, power: float) -> Operator:
         return EqualRows(self.shape[0], (self.column_squares / self.shape[0]) ** (power / 2))
 
     def matrix(self) -> Matrix:

@@ -23,8 +23,8 @@ class Opaque(Operator):
         image = self.apply(np.random.default_rng(0).choice([-1.0, 1.0], self.shape[1]))
         return dot(image, image) / max(self.shape[0] * self.shape[1], 1)
 
-    def entrywise(self, power: int) -> Operator:
-        return EqualRows(self.shape[0], np.full(self.shape[1], self._mean_square if power else 1.0))
+    def entrywise(self, power: float) -> Operator:
+        return EqualRows(self.shape[0], np.full(self.shape[1], self._mean_square ** (power / 2)))
 
     def matrix(self) -> Matrix:
         rows, columns = self.shape
@@ -53,7 +53,9 @@ class External(Opaque):
         except ValueError as error:
             raise ValueError(f"{who} failed on a vector of {x.size} entries: {error}") from error
         if answer.size != size or np.iscomplexobj(answer):
-            raise ValueError(f"{who} returned {answer.dtype} of shape {answer.shape}, not {size} real numbers.")
+            raise ValueError(
+                f"{who} returned {answer.dtype} of shape {answer.shape}, not {size} real numbers."
+            )
         if np.isnan(answer).any() and np.abs(x).max() < 1e30:
             raise ValueError(f"{who} returned NaN.")
         return np.array(answer, float).ravel()

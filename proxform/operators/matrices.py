@@ -37,8 +37,8 @@ class Dense(Operator):
     def adjoint(self, y: Array) -> Array:
         return y @ self.array
 
-    def entrywise(self, power: int) -> Operator:
-        return Dense(np.square(self.array)) if power else EqualRows(self.shape[0], np.ones(self.shape[1]))
+    def entrywise(self, power: float) -> Operator:
+        return Dense(raised(self.array, power)) if power else EqualRows(self.shape[0], np.ones(self.shape[1]))
 
     def matrix(self) -> Matrix:
         return self.array
@@ -64,9 +64,9 @@ class Sparse(Operator):
     def adjoint(self, y: Array) -> Array:
         return _scatter(*self._rows, y, self.shape[1])
 
-    def entrywise(self, power: int) -> Operator:
+    def entrywise(self, power: float) -> Operator:
         A = self.array
-        return Sparse(sp.csr_array((A.data**power, A.indices, A.indptr), shape=A.shape))
+        return Sparse(sp.csr_array((raised(A.data, power), A.indices, A.indptr), shape=A.shape))
 
     def matrix(self) -> Matrix:
         return self.array
@@ -86,8 +86,8 @@ class Diagonal(Operator):
     def adjoint(self, y: Array) -> Array:
         return self.scale * y
 
-    def entrywise(self, power: int) -> Operator:
-        return Diagonal((self.scale != 0) * self.scale**power)
+    def entrywise(self, power: float) -> Operator:
+        return Diagonal(raised(self.scale, power))
 
     def matrix(self) -> Matrix:
         return sp.diags_array(self.scale, format="csr")
@@ -100,7 +100,12 @@ class EqualRows(Operator):
     """`row`, repeated: the `entrywise` of a map whose rows should all be scaled alike."""
 
     def __init__(self, count: int, row: Array) -> None:
-        self.shape, self.row, self.entries, self.cost = (count, row.size), row, count * row.size, count + row.size
+        self.shape, self.row, self.entries, self.cost = (
+            (count, row.size),
+            row,
+            count * row.size,
+            count + row.size,
+        )
 
     def apply(self, x: Array) -> Array:
         return np.full(self.shape[0], dot(self.row, x))
@@ -108,14 +113,18 @@ class EqualRows(Operator):
     def adjoint(self, y: Array) -> Array:
         return self.row * y.sum()
 
-    def entrywise(self, power: int) -> Operator:
-        return EqualRows(self.shape[0], self.row**power)
+    def entrywise(self, power: float) -> Operator:
+        return EqualRows(self.shape[0], raised(self.row, power))
 
     def matrix(self) -> Matrix:
         return np.tile(self.row, (self.shape[0], 1))
 
     def describe(self) -> str:
         return "equal rows {}×{}".format(*self.shape)
+
+
+def raised(entries: Matrix, power: float) -> Matrix:
+    return entries * entries if power == 2 else abs(entries) ** power if power else 1.0 * (entries != 0)
 
 
 def from_matrix(array: Matrix) -> Operator:

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 from proxform.arrays import Array, Matrix
 from proxform.operators.base import Operator
-from proxform.operators.matrices import DENSE_COST, EqualRows
+from proxform.operators.matrices import DENSE_COST, EqualRows, raised
 
 
 class Sided(Operator):
@@ -29,8 +29,8 @@ class Sided(Operator):
     def adjoint(self, y: Array) -> Array:
         return self._multiply(self.A.T, y)
 
-    def entrywise(self, power: int) -> Operator:
-        return Sided(self.A * self.A if power else 1.0 * (self.A != 0), self.count, self.left)
+    def entrywise(self, power: float) -> Operator:
+        return Sided(raised(self.A, power), self.count, self.left)
 
     def matrix(self) -> Matrix:
         factors = sp.eye_array(self.count), sp.csr_array(self.A)
@@ -58,8 +58,10 @@ class Convolution(Operator):
     def adjoint(self, y: Array) -> Array:
         return self._filter(self.spectrum.conj(), y)[: self.shape[1]]
 
-    def entrywise(self, power: int) -> Operator:
-        return EqualRows(self.shape[0], np.full(self.shape[1], (self.taps**power).sum() / self.shape[0]))
+    def entrywise(self, power: float) -> Operator:
+        return EqualRows(
+            self.shape[0], np.full(self.shape[1], raised(self.taps, power).sum() / self.shape[0])
+        )
 
     def matrix(self) -> Matrix:
         offsets = -np.arange(self.taps.size)

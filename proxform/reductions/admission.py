@@ -1,10 +1,12 @@
 """Which models a solve accepts, and the errors for the others."""
 
+from typing import Any
+
 import cvxpy as cp
 
 from proxform.reductions import hooks
-from proxform.reductions.data import brief
-from proxform.reductions.nodes import SetConstraint
+from proxform.reductions.data import brief, nodes_of
+from proxform.reductions.nodes import SetConstraint, UserFunction
 
 NONCONVEX_CALL = 'problem.solve(solver="PDA", nonconvex=True)'
 
@@ -28,7 +30,9 @@ def admit(problem: cp.Problem, gp: bool, nonconvex: bool) -> None:
                 raise
             raise cp.error.DCPError(f"{error}\nFor a local solution, call {NONCONVEX_CALL}.") from None
     elif problem.is_mixed_integer():
-        names = ", ".join(v.name() for v in problem.variables() if v.attributes["boolean"] or v.attributes["integer"])
+        names = ", ".join(
+            v.name() for v in problem.variables() if v.attributes["boolean"] or v.attributes["integer"]
+        )
         raise integer_error(f"The variable {names} is integer or boolean")
 
 
@@ -39,13 +43,18 @@ def integer_error(cause: str) -> cp.SolverError:
     )
 
 
-def refuse_our_constraints(problem: cp.Problem) -> None:
-    """No other solver knows a set that is given by its projection."""
+def refuse_our_nodes(problem: cp.Problem) -> None:
+    """No other solver knows a set or a function that is given by its projection or its prox."""
     for constraint in problem.constraints:
         if isinstance(constraint, SetConstraint):
-            if not constraint.is_dcp():
-                raise _not_convex(constraint)
-            raise cp.SolverError(f'The constraint {brief(constraint)} has no cone form: use solver="PDHG" or "PDA".')
+            raise _no_cone_form(constraint) if constraint.is_dcp() else _not_convex(constraint)
+    for node in nodes_of(problem) if UserFunction.in_use else ():
+        if isinstance(node, UserFunction):
+            raise _no_cone_form(node)
+
+
+def _no_cone_form(node: Any) -> Exception:
+    return cp.SolverError(f'{brief(node)} has no cone form: use solver="PDHG" or "PDA".')
 
 
 def _not_convex(constraint: SetConstraint) -> Exception:

@@ -72,7 +72,9 @@ class Affine:
         if isinstance(core, Sparse) or core.entries <= SMALL:
             return self.through(Rows.of(core.matrix()))
         heavy = [] if self.is_constant else [Mapped(Rows.picking(np.arange(core.shape[0])), core, self)]
-        return Affine(Rows.empty(core.shape[0]), core.apply(self.offset) if self.offset.any() else None, heavy)
+        return Affine(
+            Rows.empty(core.shape[0]), core.apply(self.offset) if self.offset.any() else None, heavy
+        )
 
     def _with_outer(self, change: Callable[[Rows], Rows], offset: Array) -> "Affine":
         result = Affine(change(self.light), offset)
@@ -98,7 +100,9 @@ class Affine:
         light, heavy, top = Rows.stack([part.light for part in parts]), [], 0
         for part in parts:
             for outer, core, inner in part.heavy:
-                heavy.append(Mapped(Rows(light.size, outer.rows + top, outer.columns, outer.values), core, inner))
+                heavy.append(
+                    Mapped(Rows(light.size, outer.rows + top, outer.columns, outer.values), core, inner)
+                )
             top += part.size
         return Affine.add([Affine(light, np.concatenate([part.offset for part in parts]), heavy)])
 
@@ -149,5 +153,7 @@ def _trimmed(outer: Rows, core: Operator, inner: Affine) -> Affine:
         part = inner.linear().mapped(Dense(core.array[outer.columns]))
         return part.through(Rows(outer.size, outer.rows, np.arange(outer.values.size), outer.values))
     if outer.size == 1:
-        return inner.linear().weighted_sum(core.adjoint(np.bincount(outer.columns, outer.values, core.shape[0])))
+        return inner.linear().weighted_sum(
+            core.adjoint(np.bincount(outer.columns, outer.values, core.shape[0]))
+        )
     return Affine(Rows.empty(outer.size), None, [Mapped(outer, core, inner)])

@@ -44,7 +44,9 @@ class Batch:
     def bare(self) -> Array:
         """The pending groups in which each row is a multiple of one entry of x, plus a constant."""
         single = self.reads == 1
-        return self.pending & (single if self.atom.width == 1 else single.reshape(-1, self.atom.width).all(axis=1))
+        return self.pending & (
+            single if self.atom.width == 1 else single.reshape(-1, self.atom.width).all(axis=1)
+        )
 
     def entries(self, groups: Array) -> tuple[Array, Array, Array]:
         """The columns, scales and shifts of bare groups."""
@@ -58,7 +60,10 @@ class Batch:
         The imaginary part of a Hermitian matrix's diagonal is one. Equilibration would make it a real
         constraint. A complex constraint is two pieces, hence `across_pieces`.
         """
-        if isinstance(self.atom, Box) and (equal := (self.atom.lower == self.atom.upper) & (self.reads > 0)).any():
+        if (
+            isinstance(self.atom, Box)
+            and (equal := (self.atom.lower == self.atom.upper) & (self.reads > 0)).any()
+        ):
             sizes, light = np.abs(self.atom.upper, where=equal, out=np.zeros(equal.size)), self.arg.light
             np.maximum.at(sizes, light.rows, np.abs(light.values))
             scale = np.maximum.reduceat(sizes * equal, self.tops[:-1])
@@ -81,9 +86,15 @@ def _without_implied(pieces: Sequence[Piece]) -> list[Piece]:
 
     def key(arg: Affine) -> Hashable:
         light = arg.light
-        return id(arg) if arg.heavy else tuple(a.tobytes() for a in (light.rows, light.columns, light.values, arg.offset))
+        return (
+            id(arg)
+            if arg.heavy
+            else tuple(a.tobytes() for a in (light.rows, light.columns, light.values, arg.offset))
+        )
 
-    barriers = {key(p.arg) for p in pieces if isinstance(p.atom, OfEigenvalues) and isinstance(p.atom.inner, NegLog)}
+    barriers = {
+        key(p.arg) for p in pieces if isinstance(p.atom, OfEigenvalues) and isinstance(p.atom.inner, NegLog)
+    }
     return [p for p in pieces if not (barriers and isinstance(p.atom, PSDCone) and key(p.arg) in barriers)]
 
 
@@ -115,5 +126,7 @@ def _chains(pieces: Sequence[Piece]) -> Piece | None:
         return None
     columns = np.column_stack([tails.reshape(ends.size, -1), heads[ends]])
     slopes = np.sort([atom.left, atom.right] * (atom.weight * light.values[1::2]), axis=0)[:, order]
-    variation = TotalVariation(np.ones(ends.size), *slopes.reshape(2, ends.size, -1).copy(), width=columns.shape[1])
+    variation = TotalVariation(
+        np.ones(ends.size), *slopes.reshape(2, ends.size, -1).copy(), width=columns.shape[1]
+    )
     return replace(pieces[0], atom=variation, arg=Affine(Rows.picking(columns.ravel())))

@@ -30,5 +30,7 @@ def blame_variables(model: Model, ray: Array) -> list[tuple[str, float]]:
 
 def _shares(weights: Mapping[str, float]) -> list[tuple[str, float]]:
     total = sum(weights.values())
-    shares = [(name, float(weight / total)) for name, weight in weights.items() if weight > NEGLIGIBLE * total]
+    shares = [
+        (name, float(weight / total)) for name, weight in weights.items() if weight > NEGLIGIBLE * total
+    ]
     return sorted(shares, key=lambda share: -share[1])

@@ -1,5 +1,6 @@
 """The values of constant expressions, as checked float64 arrays."""
 
+from collections.abc import Iterator
 from functools import lru_cache
 from math import prod
 from typing import Any
@@ -46,6 +47,19 @@ def too_large(expr: Any, size: float) -> cp.SolverError:
         f"The expression {brief(expr)}, of shape {expr.shape}, needs about {size / 1e9:,.0f} GB, "
         "which is more memory than this machine has free."
     )
+
+
+def nodes_of(problem: cp.Problem) -> Iterator[Any]:
+    """Each node once. Asking the problem for its leaves or atoms would visit them at every level."""
+    seen, stack = set(), [problem]
+    while stack:
+        node = stack.pop()
+        if isinstance(node, list):
+            stack += node
+        elif id(node) not in seen:
+            seen.add(id(node))
+            stack += node.args
+            yield node
 
 
 def brief(expr: Any, limit: int = 60) -> str:

@@ -1,13 +1,10 @@
 """Equations as one affine set, for the methods that project onto them."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
-from proxform.arrays import Array
 from proxform.atoms.sets import AffineSet, Box
 from proxform.reductions.affine import Affine
 from proxform.reductions.pieces import Dual, Origin, Piece

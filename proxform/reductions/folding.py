@@ -42,12 +42,16 @@ def _priority(batch: Batch) -> tuple[bool, ...]:
 class Folding:
     """Bounds come first, so that they hold exactly. `may_fold` can keep a set out of g."""
 
-    def __init__(self, batches: Sequence[Batch], f: Quadratic, may_fold: Callable[[Piece], bool] | None) -> None:
+    def __init__(
+        self, batches: Sequence[Batch], f: Quadratic, may_fold: Callable[[Piece], bool] | None
+    ) -> None:
         size = f.c.size
         self.f, self.batches, self.may_fold = f, batches, may_fold
         self.folded: list[Folded] = []
         self.taken = np.zeros(size, bool)
-        self.lower, self.upper = (Bound(np.full(size, v), np.full(size, -1), np.ones(size)) for v in (-np.inf, np.inf))
+        self.lower, self.upper = (
+            Bound(np.full(size, v), np.full(size, -1), np.ones(size)) for v in (-np.inf, np.inf)
+        )
         self.box = next((batch for batch in batches if isinstance(batch.atom, Box)), None)
         # Unequal squares would keep a nonconvex set that needs equal steps out of g, and so from holding exactly.
         rigid = any(not (batch.atom.convex or batch.atom.any_steps) for batch in batches)
@@ -95,7 +99,9 @@ class Folding:
         box = batch.atom
         assert isinstance(box, Box)
         low, high = box.lower - batch.arg.offset, box.upper - batch.arg.offset
-        batch.pending &= (np.isfinite(low) | np.isfinite(high)) & ((batch.reads != 0) | (low > 0) | (high < 0))
+        batch.pending &= (np.isfinite(low) | np.isfinite(high)) & (
+            (batch.reads != 0) | (low > 0) | (high < 0)
+        )
         rows = np.flatnonzero(batch.bare() & self._allowed(batch))
         if not rows.size:
             return
@@ -134,7 +140,9 @@ class Folding:
         first = np.empty(self.taken.size, int)
         first[columns[::-1]] = np.arange(columns.size)[::-1]
         fits = ~self.taken[columns] & (first[columns] == np.arange(columns.size))
-        whole = groups.size == atom.weight.size and (a == 1).all() and not b.any() and self.bounded[columns].any()
+        whole = (
+            groups.size == atom.weight.size and (a == 1).all() and not b.any() and self.bounded[columns].any()
+        )
         if whole and (fused := atom.within(self.lower.value[columns], self.upper.value[columns])):
             atom = fused
         elif atom.width > 1 or not atom.convex:
@@ -148,7 +156,9 @@ class Folding:
         if groups.size:
             columns, a, b = batch.entries(groups)
             plain = np.abs(a - 1).max() <= 1e-15
-            block = Block(atom.select(groups), as_slice(columns), b if b.any() else None, None if plain else a)
+            block = Block(
+                atom.select(groups), as_slice(columns), b if b.any() else None, None if plain else a
+            )
             self._claim(Folded(block, batch, members(groups, atom.width)))
             batch.fold(groups)
 
@@ -161,7 +171,9 @@ class Folding:
         """Fuse sums over disjoint entries with their bounds; any coefficients if nothing else is left."""
         waiting = np.add.reduceat(batch.pending, batch.tops[:-1], dtype=int)
         alone = np.count_nonzero(waiting) == 1
-        alone &= not any(other.pending.any() and not other.atom.smooth for other in self.batches if other is not batch)
+        alone &= not any(
+            other.pending.any() and not other.atom.smooth for other in self.batches if other is not batch
+        )
         allowed, slabs = self._allowed(batch), {}
         for k in np.flatnonzero(waiting == np.diff(batch.tops)):
             rows = np.arange(batch.tops[k], batch.tops[k + 1])
@@ -182,7 +194,11 @@ class Folding:
                 batch.fold(rows)
         for alike in slabs.values():
             atoms, columns, rows = zip(*alike)
-            self._claim(Folded(Block(Slab.join(atoms), as_slice(np.concatenate(columns))), batch, np.concatenate(rows)))
+            self._claim(
+                Folded(
+                    Block(Slab.join(atoms), as_slice(np.concatenate(columns))), batch, np.concatenate(rows)
+                )
+            )
             self.bounded[np.concatenate(columns)] = False
 
     def _slab(self, batch: Batch, rows: Array, columns: Array, a: Array) -> Slab | None:

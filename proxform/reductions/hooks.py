@@ -103,7 +103,11 @@ def context(node: Any) -> Any:
     The perspective's compiles its function to cones for a named solver, without running it. With SCS's
     name the PSD cones come packed by the columns of their lower triangle, which is our own packing.
     """
-    return SolverInfo(solver=cp.SCS, supported_constraints=frozenset()) if isinstance(node, cp.perspective) else None
+    return (
+        SolverInfo(solver=cp.SCS, supported_constraints=frozenset())
+        if isinstance(node, cp.perspective)
+        else None
+    )
 
 
 def packed_order(constraint: SvecPSD) -> int:

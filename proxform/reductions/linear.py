@@ -146,7 +146,9 @@ def _mapped(node: MappedExpression, lower: Lower) -> Affine:
     arg, size = lower(node.args[0]), node.operator.shape[1]
     if arg.size == size:
         return arg.mapped(node.operator)
-    return Affine.stack([arg.take(np.arange(top, top + size)).mapped(node.operator) for top in range(0, arg.size, size)])
+    return Affine.stack(
+        [arg.take(np.arange(top, top + size)).mapped(node.operator) for top in range(0, arg.size, size)]
+    )
 
 
 def _extract(node: Any, lower: Lower) -> Affine:

@@ -65,7 +65,9 @@ class Lowering:
         if any(_has_placeholders(piece.inner) for piece in whole.heavy):
             return None
         order = np.argsort(whole.light.columns, kind="stable")
-        rows, columns, values = (a[order] for a in (whole.light.rows, whole.light.columns, whole.light.values))
+        rows, columns, values = (
+            a[order] for a in (whole.light.rows, whole.light.columns, whole.light.values)
+        )
         cuts = np.searchsorted(columns, starts).tolist()
         uses = [
             (node, Rows(whole.size, rows[a:b], columns[a:b] - start, values[a:b]))
@@ -107,7 +109,9 @@ class Lowering:
             elif not ready:
                 stack.append((node, True))
                 args = node.args if linear.rule_for(node) else needs(node)
-                stack += [(arg, False) for arg in args if isinstance(arg, cp.Expression) and not arg.is_constant()]
+                stack += [
+                    (arg, False) for arg in args if isinstance(arg, cp.Expression) and not arg.is_constant()
+                ]
             elif rule := linear.rule_for(node):
                 value = rule(node, lowered)
                 (inexact if any(id(arg) in inexact for arg in node.args) else exact)[key] = node, value

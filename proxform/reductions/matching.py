@@ -151,7 +151,11 @@ def _singular(node: Any, lower: Lower) -> Match | None:
     if arg.ndim != 2:
         return None
     count = min(arg.shape)
-    inner = TwoPiece.absolute(np.ones(count)) if isinstance(node, cp.normNuc) else NormInf(np.ones(1), width=count)
+    inner = (
+        TwoPiece.absolute(np.ones(count))
+        if isinstance(node, cp.normNuc)
+        else NormInf(np.ones(1), width=count)
+    )
     return Match(OfSingularValues(np.ones(1), inner, arg.shape[0], width=arg.size), lower(arg))
 
 

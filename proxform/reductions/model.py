@@ -87,7 +87,9 @@ class Model:
             self.pairs.append(pair)
             return
         if not is_convex(node, weights):
-            raise cp.error.DCPError(f"The term {brief(node)} of the objective is neither convex nor quadratic.")
+            raise cp.error.DCPError(
+                f"The term {brief(node)} of the objective is neither convex nor quadratic."
+            )
         found = match(node, self._lower) if self._is_simple(node) else None
         if found is None:
             self.linear.append(self._lower(node).weighted_sum(weights))

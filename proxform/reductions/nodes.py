@@ -47,9 +47,15 @@ class SetConstraint(cp.Constraint):
 
 
 class UserFunction(cp.atoms.atom.Atom):
+    in_use = False  # until there is one, other solvers' problems are not searched for it
+
     def __init__(self, expr: Any, atom: Atom, text: str) -> None:
-        self.atom, self.text = atom, text
+        self.atom, self.text, UserFunction.in_use = atom, text, True
         super().__init__(expr)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        UserFunction.in_use = True
+        self.__dict__.update(state)
 
     def get_data(self) -> list[Any]:
         return [self.atom, self.text]
@@ -81,9 +87,6 @@ class UserFunction(cp.atoms.atom.Atom):
     def _grad(self, values: list[Any]) -> list[Any]:
         return [sp.csc_array(self.atom.gradient(_flat(values[0]))[:, None]) if self.atom.smooth else None]
 
-    def graph_implementation(self, *_: Any) -> Any:
-        raise cp.SolverError(f'The term {self.name()} has no cone form: use solver="PDHG" or "PDA".')
-
 
 class MappedExpression(hooks.AffAtom):
     """`operator` applied to a vector, or to each column of a matrix."""
@@ -103,7 +106,9 @@ class MappedExpression(hooks.AffAtom):
 
     def numeric(self, values: list[Any]) -> Array:
         columns = _flat(values[0]).reshape(-1, self.operator.shape[1])
-        return np.concatenate([self.operator.apply(column) for column in columns]).reshape(self.shape, order="F")
+        return np.concatenate([self.operator.apply(column) for column in columns]).reshape(
+            self.shape, order="F"
+        )
 
     def sign_from_args(self) -> tuple[bool, bool]:
         return False, False

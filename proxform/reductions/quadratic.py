@@ -33,7 +33,9 @@ def is_convex(node: Any, weights: Array) -> bool:
 def as_pair(node: Any, weights: Array, lower: Lower) -> Pair | None:
     """The weighted node as a pair, if it is a quadratic form, or is quadratic but not convex."""
     convex = is_convex(node, weights)
-    if (convex and not isinstance(node, cp.atoms.QuadForm)) or not all(arg.is_affine() for arg in operands(node)):
+    if (convex and not isinstance(node, cp.atoms.QuadForm)) or not all(
+        arg.is_affine() for arg in operands(node)
+    ):
         return None
     if isinstance(node, cp.atoms.QuadForm) and node.args[1].is_constant():
         u = lower(node.args[0])
@@ -72,7 +74,9 @@ def quadratic(linear: Sequence[Affine], pairs: Sequence[Pair], size: int) -> Qua
     return Quadratic(c, q, P, float(offset), all(pair.convex for pair in pairs))
 
 
-def _hessian(u: Affine, v: Affine, size: int, convex: bool) -> tuple[Array, list[tuple[slice, slice, Operator]]]:
+def _hessian(
+    u: Affine, v: Affine, size: int, convex: bool
+) -> tuple[Array, list[tuple[slice, slice, Operator]]]:
     everything, q = slice(0, size), np.zeros(size)
     if u.heavy:
         return q, [(everything, everything, Product([Adjoint(u.operator(size)), v.operator(size)]))]

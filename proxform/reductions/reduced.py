@@ -28,14 +28,20 @@ class Reduced:
     """
 
     def __init__(
-        self, model: Model, fold: Sequence[Any] | None = None, affine_sets: bool = False, folds_sets: bool = True
+        self,
+        model: Model,
+        fold: Sequence[Any] | None = None,
+        affine_sets: bool = False,
+        folds_sets: bool = True,
     ) -> None:
         self.model, self.pieces = model, model.pieces
         self.owners = {key: (piece, piece.dual) for key, piece in model.owners.items()}
         wanted = None if fold is None else {constraint.id for constraint in fold}
         for constraint in fold or ():
             if constraint.id not in self.owners:
-                raise ValueError(f"fold names {brief(constraint)}, which is not a constraint of this problem.")
+                raise ValueError(
+                    f"fold names {brief(constraint)}, which is not a constraint of this problem."
+                )
 
         def may_fold(piece: Piece) -> bool:
             node = piece.origin.node
@@ -71,7 +77,9 @@ class Reduced:
         if equations and (found := affine_set(equations, self.model.size)):
             whole, duals = found
             self.pieces = [piece for piece in self.pieces if id(piece) not in duals] + [whole]
-            self.owners |= {key: (whole, duals[id(p)]) for key, (p, _) in self.owners.items() if id(p) in duals}
+            self.owners |= {
+                key: (whole, duals[id(p)]) for key, (p, _) in self.owners.items() if id(p) in duals
+            }
 
     @cached_property
     def _places(self) -> dict[int, tuple[Batch, slice]]:
@@ -92,7 +100,9 @@ class Reduced:
     def duals(self, x: Array, y: Array, z: Array, s: Array) -> dict[int, Any]:
         """Each constraint's dual value, from y ∈ ∂h(z) and s ∈ ∂g(x)."""
         shares = self.multipliers(x, y, z, s)
-        duals: dict[int, Any] = {c.id: np.zeros(c.shape) for c in self.model.problem.constraints if c.size == 0}
+        duals: dict[int, Any] = {
+            c.id: np.zeros(c.shape) for c in self.model.problem.constraints if c.size == 0
+        }
         for key, (piece, dual) in self.owners.items():
             assert dual is not None
             duals[key] = dual(*(shares.get(id(piece)) or (np.zeros(piece.arg.size),) * 2))
@@ -124,5 +134,10 @@ class Reduced:
             for bound, side in ((self.folding.lower, rest < 0), (self.folding.upper, rest > 0)):
                 active = np.flatnonzero(side & (bound.row >= 0) & (x == bound.value))
                 rows, scale = bound.row[active], bound.scale[active]
-                ys[id(box)][rows], zs[id(box)][rows] = rest[active] / scale, scale * x[active] + box.arg.offset[rows]
-        return {key: (ys[id(batch)][rows], zs[id(batch)][rows]) for key, (batch, rows) in self._places.items()}
+                ys[id(box)][rows], zs[id(box)][rows] = (
+                    rest[active] / scale,
+                    scale * x[active] + box.arg.offset[rows],
+                )
+        return {
+            key: (ys[id(batch)][rows], zs[id(batch)][rows]) for key, (batch, rows) in self._places.items()
+        }

@@ -8,6 +8,7 @@ import numpy as np
 
 from proxform.arrays import Array
 from proxform.reductions import hooks
+from proxform.reductions.data import nodes_of
 from proxform.reductions.model import Model
 from proxform.reductions.reduced import Reduced
 
@@ -24,7 +25,9 @@ class Source:
             self._undo.insert(0, (step, inverse))
         self.model = Model(problem, was_complex=bool(steps) and not gp)
 
-    def reduced(self, fold: Sequence[Any] | None = None, affine_sets: bool = False, folds_sets: bool = True) -> Reduced:
+    def reduced(
+        self, fold: Sequence[Any] | None = None, affine_sets: bool = False, folds_sets: bool = True
+    ) -> Reduced:
         key = None if fold is None else tuple(map(id, fold)), affine_sets, folds_sets
         if key not in self._reduced:
             self._reduced[key] = Reduced(self.model, fold, affine_sets, folds_sets)
@@ -52,16 +55,4 @@ class Source:
 
 
 def _is_complex(problem: cp.Problem) -> bool:
-    """One walk that visits each node once; asking the problem for its leaves visits them at every level."""
-    seen, stack = set(), [problem]
-    while stack:
-        node = stack.pop()
-        if id(node) not in seen:
-            seen.add(id(node))
-            if isinstance(node, list):
-                stack += node
-            elif node.args:
-                stack += node.args
-            elif node.is_complex():
-                return True
-    return False
+    return any(not node.args and node.is_complex() for node in nodes_of(problem))

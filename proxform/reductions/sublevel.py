@@ -1,6 +1,6 @@
 """Inequalities on nonlinear atoms that are sets with a projection: balls and second-order cones."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -38,7 +38,9 @@ def sublevel_set(constraint: Any, uses: Sequence[tuple[Match, int, Rows]], rest:
         scale = (np.repeat(weights.values * found.sign, share) * found.atom.weight[groups]) ** (
             1 / max(found.atom.degree, 1)
         )
-        args.append(found.arg.take(members(groups, found.atom.width)).scaled(np.repeat(scale, found.atom.width)))
+        args.append(
+            found.arg.take(members(groups, found.atom.width)).scaled(np.repeat(scale, found.atom.width))
+        )
         atoms.append(found.atom)
     level, width = -rest.offset, sum(arg.size for arg in args) // count
     alone = len(atoms) == 1 and atoms[0].width == width

@@ -50,5 +50,7 @@ class Slot:
         if not np.isfinite(value).all():
             return False
         entries = self.entries
-        x[entries.columns] = (value if value.size == entries.values.size else value[entries.rows]) / entries.values
+        x[entries.columns] = (
+            value if value.size == entries.values.size else value[entries.rows]
+        ) / entries.values
         return True
