@@ -219,7 +219,7 @@ def robust_pca(draw):
     (n,) = draw.sizes(120)
     observed = draw.low_rank(n, 3) + 8 * draw.spikes(n * n, 0.06).reshape(n, n)
     L, S = cp.Variable((n, n), name="L"), cp.Variable((n, n), name="S")
-    return minimise(cp.normNuc(L) + n**-0.5 * cp.sum(cp.abs(S)), L + S == observed)
+    return minimise(cp.normNuc(L) + n**-0.5 * cp.sum(cp.abs(S)), observed == L + S)
 
 
 @family

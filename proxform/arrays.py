@@ -7,6 +7,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 import psutil
+import scipy.sparse as sp
 
 Array: TypeAlias = np.ndarray
 Matrix: TypeAlias = Any  # a dense array or a SciPy sparse array
@@ -43,6 +44,10 @@ def _compile(loop: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         compiled = numba.njit(**options)(loop)
     compiled.compile(tuple(map(numba.typeof, arguments)))
     return compiled
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
 
 
 def dot(a: Array, b: Array) -> float:

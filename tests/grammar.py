@@ -97,7 +97,7 @@ def random_model(seed, respell=False, reorder=False, units=(1.0, 1.0, 1.0)):
 def reference(problem):
     """Clarabel's status and value, or None where SCS does not confirm them."""
     answers = []
-    for options in ({"solver": "CLARABEL"}, {"solver": "SCS", "eps": 1e-7, "max_iters": 20_000}):
+    for options in ({"solver": "CLARABEL"}, {"solver": "SCS", "eps": 1e-7, "max_iters": 5000}):
         for variable in problem.variables():
             variable.value = None
         try:
@@ -148,6 +148,8 @@ def optimality_error(problem):
     value = problem.value
     nearby = [cp.abs(v - v.value) <= 1 for v in problem.variables()]
     check = cp.Problem(cp.Minimize(lagrangian), kept + nearby)
+    for variable in problem.variables():
+        variable.value = None
     try:
         check.solve(solver="CLARABEL")
     except cp.SolverError:

@@ -44,6 +44,17 @@ def test_units(loss, which, unit, solver, rng):
     np.testing.assert_allclose(answer(*np.where(np.arange(3) == which, unit, 1.0)), answer(), atol=1e-3)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e-3, 1e5])
+@pytest.mark.parametrize(
+    "loss", [lambda r: cp.sum(cp.abs(r) ** 3), lambda r: cp.sum(r**4), lambda r: cp.max(cp.square(r))]
+)
+def test_units_inside_an_atom_that_falls_back_to_cones(loss, unit, solver, rng):
+    A, b, x = rng.standard_normal((8, 4)), rng.standard_normal(8), cp.Variable(4)
+    best = solved(cp.Minimize(loss(A @ x - b)), solver="CLARABEL").value
+    assert solved(cp.Minimize(loss(unit * (A @ x - b))), solver=solver, warm_start=False).status == "optimal"
+    assert loss(A @ x - b).value == pytest.approx(best, rel=1e-4)
+
+
 def with_duplicates(A):
     rows, columns = np.indices(A.shape).reshape(2, -1)
     return sp.coo_array((np.tile(A.ravel() / 2, 2), (np.tile(rows, 2), np.tile(columns, 2))), shape=A.shape)

@@ -63,6 +63,11 @@ def test_only_the_unmatched_atom_falls_back():
     assert size < 12
 
 
+def test_a_nested_atom_can_be_solved_twice():
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 3)), [cp.sum_largest(r, 1.5) <= 1])
+    assert problem.solve(solver="PDHG") == pytest.approx(problem.solve(solver="PDHG"), rel=1e-5)
+
+
 def test_a_loop_becomes_its_vectorised_twin():
     looped = form_of(cp.Minimize(sum(cp.huber(r[i]) for i in range(8))), *(r[i] <= 1 for i in range(8)))
     assert outline(looped) == outline(form_of(cp.Minimize(cp.sum(cp.huber(r))), r <= 1))

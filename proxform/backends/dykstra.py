@@ -77,4 +77,4 @@ def preimages(form: ProxForm) -> list[Preimage] | None:
 
 def projectable(form: ProxForm, _: dict[str, Any]) -> str | None:
     hard = next((term for term in form.terms if preimages(replace(form, terms=[term])) is None), None)
-    return hard and f"the {hard.name} is a set of an affine expression, with no cheap projection"
+    return f"the {hard.name} is a set of an affine expression, with no cheap projection" if hard else None

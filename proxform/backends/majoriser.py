@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from proxform.arrays import Array
+from proxform.arrays import Array, dense
 from proxform.backends.smooth import Split
-from proxform.backends.systems import ConjugateGradients, best_plan, dense
+from proxform.backends.systems import ConjugateGradients, best_plan
 from proxform.operators import Operator, stack
 
 SPECTRAL_ORDER = 1500  # up to this size one eigendecomposition, which serves every ρ, is the cheapest way

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from itertools import count
 
+import numpy as np
+
 from proxform.backends.metrics import Metric
 from proxform.backends.strategy import in_best_metric
 from proxform.backends.vectors import extrapolate
@@ -10,20 +12,22 @@ from proxform.backends.workspace import Workspace
 from proxform.form import Point
 
 INNER = 0.5  # the multipliers move once the inner step is this share of the constraint residual
+SHORTEST_STAGE = 10  # steps between two changes of the weights
+GROWTH, STALL_STEPS = 1.5, 40  # on a nonconvex model ρ only grows: so much, after a stall so long
 
 
 def multipliers(work: Workspace, start: Point) -> Iterator[Point]:
     return in_best_metric(shifted_distance, work, start)
 
 
-def shifted_distance(metric: Metric, start: Point) -> Iterator[Point]:
+def shifted_distance(metric: Metric, start: Point, convex: bool = True) -> Iterator[Point]:
     """Minimise f(x) + g(x) + ρ/2·dist(Kx + y/ρ, C)² by accelerated majorisation, and update y.
 
     ρ is the metric's R, so each row has its own. The gradient of the penalty at z is Kᵀŷ, with
     ŷ = ρ·(w − P(w)) and w = Kz + y/ρ, and the metric's primal step from z minimises the surrogate.
     """
     x, y = metric.enter(start)
-    previous, k = x, 1
+    previous, k, earlier = x, 1, np.inf
     anchor, since = (x, y, metric.rows(x)), 0
     for step in count(1):
         z = extrapolate(x, previous, (k - 1) / (k + 2))
@@ -33,9 +37,16 @@ def shifted_distance(metric: Metric, start: Point) -> Iterator[Point]:
 
         inner, uphill = metric.products(z - x, x - previous)
         k = 1 if uphill > 0 else k + 1
-        due = step - since >= max(metric.stage, 10, metric.patience * step)
-        if inner <= INNER**2 * metric.dual_square(y_hat - y) or due:
+        due = step - since >= max(metric.stage, SHORTEST_STAGE, metric.patience * step)
+        residual = metric.dual_square(y_hat - y)
+        if 0 < residual >= inner / INNER**2 or (due and convex):
             y, k = y_hat, 1
-            if due:
-                metric.adapt(*(now - before for now, before in zip((x, y, projection), anchor)))
-                anchor, since = (x, y, projection), step
+        if due and convex:
+            metric.adapt(*(now - then for now, then in zip((x, y, projection), anchor)))
+            anchor, since = (x, y, projection), step
+        elif (
+            not convex and step % STALL_STEPS == 0
+        ):  # a smaller ρ could lose the part of the set that x is in
+            if residual > max(earlier / 2, inner):
+                metric.set_weight(GROWTH * metric.omega)
+            earlier = residual

@@ -1,7 +1,6 @@
 """The proximal distance iteration on nonconvex models."""
 
 from collections.abc import Iterator
-from itertools import count
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from proxform.arrays import dot
 from proxform.backends.diagonal import DiagonalMetric
 from proxform.backends.factored import FactoredMetric
 from proxform.backends.metrics import Metric
+from proxform.backends.multipliers import GROWTH, shifted_distance
 from proxform.backends.systems import best_plan
 from proxform.backends.vectors import extrapolate
 from proxform.backends.workspace import Halt, Workspace
@@ -16,7 +16,6 @@ from proxform.form import Point
 
 FIRST_RHO = 0.02  # times the loss's curvature: here the sets hardly matter yet
 LAST_RHO = 30.0  # and here the iterate no longer leaves the part of a set that it is in
-GROWTH = 1.5  # of ρ, from one stage to the next, or when feasibility stalls
 STAGE = 8  # steps
 SPREAD = 1.5  # of the logarithm of a restart's random weights
 
@@ -31,7 +30,7 @@ def penalty_path(work: Workspace, start: Point, random: np.random.Generator | No
         not isinstance(metric, FactoredMetric)
         or not (hard := metric.rows_of(lambda atom: not atom.convex)).any()
     ):
-        yield from _settle(metric, start)
+        yield from shifted_distance(metric, start, convex=False)
     assert isinstance(metric, FactoredMetric)
     # A bounded set that keeps a concave objective from running away must hold from the start.
     loose = hard if work.form.f.convex else metric.rows_of(lambda atom: not atom.convex and not atom.bounded)
@@ -55,26 +54,8 @@ def penalty_path(work: Workspace, start: Point, random: np.random.Generator | No
 
 
 def settle(work: Workspace, start: Point) -> Iterator[Point]:
-    return _settle(_metric(work, prefer_factor=bool(work.form.terms)), start)
-
-
-def _settle(metric: Metric, start: Point) -> Iterator[Point]:
-    """Converge to a nearby stationary point: multipliers, with a ρ that grows only when feasibility stalls."""
-    x, y = metric.enter(start)
-    previous, k, before = x, 1, np.inf
-    for step in count(1):
-        z = extrapolate(x, previous, (k - 1) / (k + 2))
-        y_hat, projection = metric.dual(z, y)
-        previous, x = x, metric.primal(z, y_hat)
-        yield metric.point(x, y_hat, projection)
-        inner, uphill = metric.products(z - x, x - previous)
-        k, residual = 1 if uphill > 0 else k + 1, metric.dual_square(y_hat - y)
-        if inner <= 0.3**2 * residual and residual > 0:
-            y, k = y_hat, 1
-        if step % (5 * STAGE) == 0:
-            if residual > before / 2 and residual > inner:
-                metric.set_weight(GROWTH * metric.omega)
-            before = residual
+    """Converge to a nearby stationary point."""
+    return shifted_distance(_metric(work, prefer_factor=bool(work.form.terms)), start, convex=False)
 
 
 def _metric(work: Workspace, prefer_factor: bool) -> Metric:

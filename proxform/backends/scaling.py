@@ -75,7 +75,7 @@ def equilibrate(form: ProxForm) -> tuple[Array, Array]:
 
     rows, columns = balance(2, rows, columns, PASSES, SETTLED)
     if max(rows.max() / rows.min(), columns.max() / columns.min()) > WIDE**2:
-        # A sum of squares hides its small terms, so it undoes very mixed units only slowly. A low power does not.
+        # A sum of squares hides its small terms, and so undoes mixed units slowly. A low power does not.
         rows, columns = balance(2, *balance(LOW_POWER, rows, columns, 200, LOW_POWER / 200), PASSES, SETTLED)
     return np.sqrt(rows / row_counts), np.sqrt(columns / column_counts) * (by_column(used) > 0)
 

@@ -19,7 +19,7 @@ CANCELLATION = 1e-7  # a relative change in f below which its values no longer s
 
 
 class Smooth(Protocol):
-    def __call__(self, x: Array) -> tuple[float, Array]:
+    def __call__(self, x: Array, /) -> tuple[float, Array]:
         """The value and the gradient."""
 
 

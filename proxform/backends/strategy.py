@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from proxform.backends.active_set import newton_on_support
 from proxform.backends.diagonal import DiagonalMetric
 from proxform.backends.factored import FactoredMetric
 from proxform.backends.metrics import Metric, step_cost
@@ -19,7 +20,7 @@ PLANNING = 300  # nanoseconds per nonzero that it takes to count a sparse factor
 def in_best_metric(
     run: Callable[[Metric, Point], Iterator[Point]], work: Workspace, start: Point
 ) -> Iterator[Point]:
-    """Start without a factor unless one is cheap, and get one when the trend of the errors says that it pays."""
+    """Start without a factor unless one is cheap, and get one when the trend says that it pays."""
     form, cost = work.form, step_cost(work.form)
     K, P = form.K, form.f.P
     least = 1.5 * RUN * cost  # a factored run with a free factor
@@ -39,6 +40,8 @@ def in_best_metric(
         planned = spent > min(PLANNING * entries, TRIAL * price(dense_plan(K, P)))
         return planned and min(ahead, spent / TRIAL) > price(plan())
 
+    if work.memory.point is not None and (guess := newton_on_support(work, start.x)) is not None:
+        yield (start := Point(guess, form.h.gradient(K.apply(guess))))
     if P is None and not form.terms:
         yield from run(DiagonalMetric(work), start)
     if "system" not in work.kept and not (20 * PLANNING * entries < AT_ONCE and price(plan()) < AT_ONCE):

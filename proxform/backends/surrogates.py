@@ -71,7 +71,7 @@ class ByProx(Surrogate):
 
 
 class BySolve(Surrogate):
-    """g = 0: a linear solve. It is exact for a quadratic f; else it uses a curvature bound and halves the step."""
+    """g = 0: a linear solve, exact for a quadratic f, and otherwise with a curvature bound or halving."""
 
     def __init__(self, split: Split) -> None:
         super().__init__(split)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.linalg.blas import dtrsv
 from scipy.sparse.linalg import LinearOperator, cg
 
-from proxform.arrays import Array, Matrix, fits, norm
+from proxform.arrays import Array, Matrix, dense, fits, norm
 from proxform.backends.fill import factor_size
 from proxform.operators import Operator
 
@@ -155,8 +155,8 @@ def _sparse(size: int, filled: float, work: float) -> Plan:
 
 
 def best_plan(K: Operator, P: Operator | None) -> Plan | None:
-    dense = dense_plan(K, P)
-    return sparse_plan(K, P, np.inf if dense is None else dense.cost) or dense
+    full = dense_plan(K, P)
+    return sparse_plan(K, P, np.inf if full is None else full.cost) or full
 
 
 def saddle_matrix(K: Operator, P: Operator | None) -> Matrix:
@@ -170,10 +170,6 @@ def saddle_matrix(K: Operator, P: Operator | None) -> Matrix:
         parts.append((square.row[kept], square.col[kept], square.data[kept]))
     rows, columns, values = (np.concatenate(part) for part in zip(*parts))
     return sp.csc_matrix((values, (rows, columns)), shape=(m + n, m + n))
-
-
-def dense(matrix: Matrix) -> Array:
-    return matrix.toarray() if sp.issparse(matrix) else matrix
 
 
 def _gram(A: Matrix, weights: Array) -> Array:

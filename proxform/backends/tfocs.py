@@ -12,7 +12,7 @@ from proxform.backends.workspace import Workspace
 from proxform.form import Point
 
 PROXIMITY = 0.1  # the default mu, as a share of the problem's own ratio of slopes to sizes
-RECENTRE = 0.1  # the centre moves once the dual step is this share of the way that x has come from it
+RECENTRE = 0.01  # the centre moves once the dual step is this share of the way that x has come from it
 
 
 def accelerated(
@@ -57,12 +57,14 @@ def tfocs(
     mu = (
         PROXIMITY * work.scaling.dual / work.scaling.primal / np.mean(work.scaling.E**2) if mu is None else mu
     )
-    centre, y, L = start.x, start.y, form.K.norm() ** 2 / (mu + form.f.q.max()) or 1.0
+    centre, y = start.x, start.y
+    L = form.K.norm() ** 2 / (mu + form.f.q.max()) or 1.0
     while True:
         dual = SmoothDual(form, mu, centre)
-        for trial, L in accelerated(dual, form.h.prox_conjugate, y, L, llm, restart):
+        stage = accelerated(dual, form.h.prox_conjugate, y, L, llm, restart)
+        for trial, L in stage:
             y, x = trial.x, dual.minimiser(trial.x)
             yield Point(x, y, notes={"L": L, "mu": mu})
-            if continuation and L**0.5 * norm(y - trial.y) <= RECENTRE**2 * mu**0.5 * norm(x - centre):
+            if continuation and L**0.5 * norm(y - trial.y) <= RECENTRE * mu**0.5 * norm(x - centre):
                 centre = x
                 break

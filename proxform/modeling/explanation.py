@@ -38,7 +38,8 @@ class Explanation:
 
     def _repr_html_(self) -> str:
         facts = "".join(f"<li>{tables.inert(fact)}</li>" for fact in self._facts)
-        return f"<div>{formulas.as_mathml(self._formula)}{tables.as_html(HEADER, self._rows)}<ul>{facts}</ul></div>"
+        table = tables.as_html(HEADER, self._rows)
+        return f"<div>{formulas.as_mathml(self._formula)}{table}<ul>{facts}</ul></div>"
 
     def _repr_latex_(self) -> str:
         return formulas.as_latex(self._formula)
@@ -66,7 +67,7 @@ def explain(problem: cp.Problem, solver: str = "PDHG", *, gp: bool = False, **op
     fallbacks = list(dict.fromkeys(brief(p.fallback, 40) for p in reduced.pieces if p.fallback is not None))
     why, call = misfit(reduced, chosen), "" if form.convex else ", with nonconvex=True"
     facts = [
-        f"Size: {own:,} entries of your variables, {form.size - own:,} auxiliary, and {form.h.size:,} rows of D.",
+        f"Size: {own:,} variables of yours, {form.size - own:,} auxiliary, and {form.h.size:,} rows of D.",
         f"Fell back to cones: {_some(fallbacks) or 'nothing'}.",
         f"Methods that apply{call}: {', '.join(fitting_methods(source))}.",
         *([f"{chosen.solver} ({chosen.variant}) does not apply: {why}."] if why else []),

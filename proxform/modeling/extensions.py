@@ -36,7 +36,7 @@ class LinearMap:
 
 
 def linear_map(op: Any) -> LinearMap:
-    """Wrap a SciPy LinearOperator, a PyLops operator or a Dask array, so that `linear_map(op) @ x` is affine."""
+    """Wrap a LinearOperator, a PyLops operator or a Dask array, so that `linear_map(op) @ x` is affine."""
     return LinearMap(as_operator(op))
 
 

@@ -55,7 +55,8 @@ def as_mathml(formula: Formula) -> str:
     )
     table = "".join(f"<mtr>{row}</mtr>" for row in rows)
     style = "font-size: 1.25em; font-family: math, serif; margin: 0.5em 0"
-    return f'<div class="tex2jax_ignore mathjax_ignore"><math style="{style}"><mtable>{table}</mtable></math></div>'
+    math = f'<math style="{style}"><mtable>{table}</mtable></math>'
+    return f'<div class="tex2jax_ignore mathjax_ignore">{math}</div>'
 
 
 def as_latex(formula: Formula) -> str:

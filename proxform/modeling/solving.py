@@ -4,6 +4,7 @@ import time
 import warnings
 from contextlib import closing
 from functools import partial
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -23,7 +24,7 @@ from proxform.reductions.source import Source
 
 ADVICE = {
     "primal residual": "The constraints are not met yet; the model may be infeasible, or barely feasible.",
-    "dual residual": "The objective can still be improved; the model may be unbounded, or its optimum not attained.",
+    "dual residual": "The model may be unbounded or badly scaled, or its optimum not attained.",
     "gap": "The objective's value is not confirmed yet.",
 }
 
@@ -77,6 +78,7 @@ def solve(
     report = observer.end(result.status, result.reason, result.steps, best)
     report.local = not form.convex
     memory.point = None
+    values: dict[int, Any]
     if result.farkas is not None:
         report.objective, values, duals = sign * np.inf, {}, reduced.duals(*result.farkas)
         report.culprits = blame_constraints(reduced, result.farkas)
@@ -120,7 +122,7 @@ def warn_unfinished(report: Report) -> None:
     figures = " and ".join(f"the {name} is {errors[name]:.1e}" for name in unmet)
     detail = f" Against eps={report.eps:g}, {figures}. {ADVICE[unmet[0]]}" if unmet else ""
     warnings.warn(
-        f"{report.solver} stopped after {report.steps} steps: {report.reason}.{detail} Solve again to resume, "
-        "raise max_iters or eps, bring the data to similar magnitudes, or see other solvers with pf.compare.",
+        f"{report.solver} stopped after {report.steps} steps: {report.reason}.{detail} Solve again to "
+        "resume, raise max_iters or eps, bring the data to similar magnitudes, or try pf.compare.",
         stacklevel=7,
     )

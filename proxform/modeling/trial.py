@@ -7,9 +7,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from proxform import arrays
+from proxform.arrays import dense
 from proxform.modeling.report import Report
 from proxform.reductions import hooks
 
@@ -70,26 +70,22 @@ def _judged(problem: cp.Problem, solver: str, options: dict[str, Any]) -> Trial:
         return trial
     trial.objective = float(np.real(problem.objective.value))
     trial.solution = np.concatenate(
-        [[], *(_dense(variable.value).ravel() for variable in problem.variables())]
+        [[], *(dense(variable.value).ravel() for variable in problem.variables())]
     )
     errors = [_violation(c) for c in problem.constraints + [c for v in problem.variables() for c in v.domain]]
     for variable in problem.variables():
         whole = hooks.marked_entries(variable, "integer") | hooks.marked_entries(variable, "boolean")
         if whole.any():
-            entries = _dense(variable.value).ravel(order="F")[whole]
+            entries = dense(variable.value).ravel(order="F")[whole]
             errors.append((np.abs(entries - np.round(entries)).max(),) * 2)
     trial.violation, trial.relative_violation = np.max([(0.0, 0.0), *errors], axis=0).tolist()
     return trial
 
 
-def _dense(value: Any) -> np.ndarray:
-    return value.toarray() if sp.issparse(value) else np.asarray(value)
-
-
 def _violation(constraint: cp.Constraint) -> tuple[float, float]:
     """Absolute, and relative to the size of the constraint's sides."""
     worst = float(np.max(constraint.violation(), initial=0))
-    sides = np.concatenate([np.abs(_dense(arg.value)).ravel() for arg in constraint.args])
+    sides = np.concatenate([np.abs(dense(arg.value)).ravel() for arg in constraint.args])
     return worst, worst / (1 + sides[np.isfinite(sides)].max(initial=0))
 
 

@@ -7,9 +7,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from proxform.arrays import Array
+from proxform.arrays import Array, dense
 from proxform.backends.stopping import Verdict
 from proxform.modeling.options import Options
 from proxform.modeling.report import Report
@@ -37,9 +36,7 @@ class Observer:
 
     def begin(self, description: str, x: Array) -> None:
         if self.verbose:
-            print(
-                f"proxform {self.report.solver} ({self.report.variant}), eps {self.report.eps:g}: {description}"
-            )
+            print(f"{self.report.solver} ({self.report.variant}), eps {self.report.eps:g}: {description}")
             print(f"{'step':>8} {'objective':>15} {'primal':>9} {'dual':>9} {'gap':>9} {'seconds':>8}")
         if self.options.history == "iterates":
             self._keep(self.values(x))
@@ -87,7 +84,7 @@ class Observer:
         for variable in self.variables:
             value = values[variable.id]
             path = self.report._paths.setdefault((variable.id, variable.name()), [])
-            path.append(value.toarray() if sp.issparse(value) else value)
+            path.append(dense(value))
 
     def _log(self, seconds: float) -> None:
         r, self._logged = self.report, self.report.steps

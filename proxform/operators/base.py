@@ -36,6 +36,9 @@ class Operator(ABC):
     @abstractmethod
     def describe(self) -> str: ...
 
+    def columns(self, index: Array) -> Matrix:
+        return self.matrix()[:, index]
+
     def norm(self) -> float:
         return spectral_norm(lambda x: self.adjoint(self.apply(x)), self.shape[1]) ** 0.5
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from proxform.arrays import Array, Matrix
+from proxform.arrays import Array, Matrix, dense
 from proxform.operators.base import Operator
 from proxform.operators.matrices import Diagonal, Sparse
 
@@ -42,6 +42,11 @@ class Product(Operator):
 
     def matrix(self) -> Matrix:
         return reduce(lambda left, right: left @ right, (factor.matrix() for factor in self.factors))
+
+    def columns(self, index: Array) -> Matrix:
+        return reduce(
+            lambda right, left: left.matrix() @ right, self.factors[-2::-1], self.factors[-1].columns(index)
+        )
 
     def describe(self) -> str:
         return " ∘ ".join(f.describe() for f in self.factors if not isinstance(f, Diagonal)) or "diagonal"
@@ -106,7 +111,7 @@ class Grid(Operator):
         out = np.zeros(self.shape)
         for rows, columns, operator in self.parts:
             block = operator.matrix()
-            out[rows, columns] += block.toarray() if sp.issparse(block) else block
+            out[rows, columns] += dense(block)
         return out
 
     def describe(self) -> str:

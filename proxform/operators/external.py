@@ -73,8 +73,8 @@ class External(Opaque):
             Ax, Aty = self.apply(x), self.adjoint(y)
             if abs(dot(Ax, y) - dot(x, Aty)) > ADJOINT_TOLERANCE * (norm(Ax) + norm(Aty)):
                 raise ValueError(
-                    f"The rmatvec of the {type(self.source).__name__} is not the adjoint of its matvec: for random "
-                    f"x and y, matvec(x)·y = {dot(Ax, y):.6g} but x·rmatvec(y) = {dot(x, Aty):.6g}."
+                    f"The rmatvec of the {type(self.source).__name__} is not the adjoint of its matvec: "
+                    f"for random x and y, matvec(x)·y = {dot(Ax, y):.6g} but x·rmatvec(y) = {dot(x, Aty):.6g}."
                 )
 
     def describe(self) -> str:

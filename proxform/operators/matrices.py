@@ -9,6 +9,7 @@ from proxform.arrays import Array, Matrix, dot, kernel
 from proxform.operators.base import Operator
 
 DENSE_COST = 0.2  # nanoseconds per entry: BLAS streams a dense matrix five times faster than CSR
+LARGEST_COPY = 2**23  # entries of a dense matrix whose squares are stored whole
 WORTH_SKIPPING = 50_000  # entries; a smaller product takes less time than a look at the vector
 SPARSE_VECTOR = 0.35  # share of nonzeros up to which zero columns are skipped
 STREAK = 8  # sparse vectors between two copies of the columns, each of which costs a few products
@@ -38,13 +39,36 @@ class Dense(Operator):
         return y @ self.array
 
     def entrywise(self, power: float) -> Operator:
-        return Dense(raised(self.array, power)) if power else EqualRows(self.shape[0], np.ones(self.shape[1]))
+        if not power:
+            return EqualRows(self.shape[0], np.ones(self.shape[1]))
+        return (
+            Dense(raised(self.array, power))
+            if self.entries <= LARGEST_COPY
+            else RaisedInParts(self.array, power)
+        )
 
     def matrix(self) -> Matrix:
         return self.array
 
     def describe(self) -> str:
         return "dense {}×{}".format(*self.shape)
+
+
+class RaisedInParts(Dense):
+    """The `entrywise` of a large matrix, computed a few rows at a time so that it is never stored."""
+
+    def __init__(self, array: Array, power: float) -> None:
+        super().__init__(array)
+        self.power, height = power, max(1, LARGEST_COPY // 64 // array.shape[1])
+        self.parts = [slice(top, top + height) for top in range(0, len(array), height)]
+
+    def apply(self, x: Array) -> Array:
+        return np.concatenate([raised(self.array[rows], self.power) @ x for rows in self.parts])
+
+    def adjoint(self, y: Array) -> Array:
+        return sum(
+            (y[rows] @ raised(self.array[rows], self.power) for rows in self.parts), np.zeros(self.shape[1])
+        )
 
 
 class Sparse(Operator):

@@ -17,8 +17,8 @@ def admit(problem: cp.Problem, gp: bool, nonconvex: bool) -> None:
         for constraint in problem.constraints:
             if not (isinstance(constraint, SetConstraint) or constraint.is_dcp()):
                 raise cp.error.DCPError(
-                    f"The constraint {brief(constraint)} is not DCP. With nonconvex=True a constraint must be "
-                    "DCP, or one of pf.sparse, pf.low_rank, pf.sphere, pf.orthonormal, pf.complementary, pf.member."
+                    f"The constraint {brief(constraint)} is not DCP. With nonconvex=True a constraint "
+                    "must be DCP, or one of proxform's sets, such as pf.sparse, pf.sphere or pf.member."
                 )
     elif ours:
         raise _not_convex(ours[0])

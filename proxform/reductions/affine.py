@@ -1,6 +1,7 @@
 """Affine functions of the stacked variables, with their large maps kept whole."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -80,7 +81,7 @@ class Affine:
         result = Affine(change(self.light), offset)
         if not self.heavy:
             return result
-        return Affine.add([result, *(_trimmed(change(outer), *rest) for outer, *rest in self.heavy)])
+        return Affine.add([result, *(_trimmed(change(m.outer), m.core, m.inner) for m in self.heavy)])
 
     @staticmethod
     def add(parts: Sequence["Affine"]) -> "Affine":
@@ -110,7 +111,7 @@ class Affine:
     def interleave(parts: Sequence["Affine"], count: int) -> "Affine":
         """`count` groups, each with its share of the first part, then of the second, and so on."""
         tops = np.cumsum([0] + [part.size for part in parts])
-        shares = [np.arange(top, end).reshape(count, -1) for top, end in zip(tops, tops[1:])]
+        shares = [np.arange(top, end).reshape(count, -1) for top, end in pairwise(tops)]
         return Affine.stack(parts).take(np.hstack(shares).ravel())
 
     def probe(self, x: Callable[[Array], Array]) -> Array:

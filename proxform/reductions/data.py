@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from proxform.arrays import Array, Matrix
+from proxform.arrays import Array, Matrix, dense
 
 
 def constant(expr: Any, infinite: bool = False) -> Matrix:
@@ -19,7 +19,7 @@ def constant(expr: Any, infinite: bool = False) -> Matrix:
         value = sp.csr_array(value.astype(float, copy=False))
         numbers = value.data
     else:
-        value = value.toarray() if sp.issparse(value) else value
+        value = dense(value)
         numbers = value = np.asarray(np.real(value), dtype=float)
     if not np.isfinite(numbers).all():
         if np.isnan(numbers).any():
@@ -32,7 +32,7 @@ def constant(expr: Any, infinite: bool = False) -> Matrix:
 def flat(expr: Any, shape: tuple[int, ...], infinite: bool = False) -> Array:
     """The value, broadcast to `shape` and stacked by columns."""
     value = constant(expr, infinite)
-    value = value.toarray() if sp.issparse(value) else value
+    value = dense(value)
     if value.shape != shape and value.size != prod(shape):
         value = np.broadcast_to(value, shape)
     return value.ravel(order="F")

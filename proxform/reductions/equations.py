@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse as sp
 
+from proxform.arrays import dense
 from proxform.atoms.sets import AffineSet, Box
 from proxform.reductions.affine import Affine
 from proxform.reductions.pieces import Dual, Origin, Piece
@@ -29,7 +29,7 @@ def affine_set(equations: Sequence[Piece], size: int) -> tuple[Piece, dict[int, 
     if arg.size * size > LARGEST or operator.entries > LARGEST:
         return None
     A, b = operator.matrix(), np.concatenate([piece.atom.lower for piece in equations])  # type: ignore[attr-defined]
-    A = A.toarray() if sp.issparse(A) else A
+    A = dense(A)
     columns = np.flatnonzero(A.any(axis=0))
     atom = AffineSet(np.ones(1), A[:, columns], b, width=columns.size)
     if not columns.size:

@@ -53,7 +53,7 @@ class Folding:
             Bound(np.full(size, v), np.full(size, -1), np.ones(size)) for v in (-np.inf, np.inf)
         )
         self.box = next((batch for batch in batches if isinstance(batch.atom, Box)), None)
-        # Unequal squares would keep a nonconvex set that needs equal steps out of g, and so from holding exactly.
+        # Unequal squares would keep a nonconvex set that needs equal steps out of g, and so inexact.
         rigid = any(not (batch.atom.convex or batch.atom.any_steps) for batch in batches)
         for batch in batches:
             if isinstance(batch.atom, Square) and not rigid:
@@ -72,8 +72,8 @@ class Folding:
     def blocks(self) -> Blocks:
         blocks, size = [folded.block for folded in self.folded], self.taken.size
         if self.bounded.any():
-            where = np.flatnonzero(self.bounded)
-            where = slice(int(where[0]), int(where[-1]) + 1)
+            entries = np.flatnonzero(self.bounded)
+            where = slice(int(entries[0]), int(entries[-1]) + 1)
             lower, upper = self.lower.value[where], self.upper.value[where]
             blocks.append(Block(Box(np.ones(lower.size), lower, upper), where))
         return Blocks(blocks, size)
@@ -174,7 +174,7 @@ class Folding:
         alone &= not any(
             other.pending.any() and not other.atom.smooth for other in self.batches if other is not batch
         )
-        allowed, slabs = self._allowed(batch), {}
+        allowed, slabs = self._allowed(batch), dict[int, list[tuple[Slab, Array, Array]]]()
         for k in np.flatnonzero(waiting == np.diff(batch.tops)):
             rows = np.arange(batch.tops[k], batch.tops[k + 1])
             width = int(batch.reads[rows[0]])
@@ -193,13 +193,10 @@ class Folding:
                 slabs.setdefault(width, []).append((slab, columns, rows))
                 batch.fold(rows)
         for alike in slabs.values():
-            atoms, columns, rows = zip(*alike)
-            self._claim(
-                Folded(
-                    Block(Slab.join(atoms), as_slice(np.concatenate(columns))), batch, np.concatenate(rows)
-                )
-            )
-            self.bounded[np.concatenate(columns)] = False
+            atom = Slab.join([slab for slab, _, _ in alike])
+            columns, rows = (np.concatenate(part) for part in list(zip(*alike))[1:])
+            self._claim(Folded(Block(atom, as_slice(columns)), batch, rows))
+            self.bounded[columns] = False
 
     def _slab(self, batch: Batch, rows: Array, columns: Array, a: Array) -> Slab | None:
         box = batch.atom

@@ -34,14 +34,11 @@ class Lowering:
         self._relaxed: dict[int, tuple[Any, Affine]] = {}
 
     def stand_in(self, expr: Any) -> Any:
-        """An affine CVXPY expression that lowers to what `expr` does."""
+        """A CVXPY leaf that lowers to what `expr` does. It has no value for a canonicaliser to trip on."""
         if expr.is_constant():
             return cp.Constant(expr.value) if expr.parameters() else expr
-        value = self(expr)
-        if id(expr) in self._exact:
-            return expr
-        variable = cp.Variable(expr.shape)
-        self._relaxed[id(variable)] = variable, value
+        variable = cp.Variable(expr.shape, symmetric=expr.ndim == 2 and expr.is_symmetric())
+        self._relaxed[id(variable)] = variable, self(expr)
         return variable
 
     def __call__(self, expr: Any) -> Affine:

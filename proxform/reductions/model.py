@@ -14,6 +14,7 @@ from proxform.reductions import constraints, hooks
 from proxform.reductions.admission import integer_error
 from proxform.reductions.affine import Affine
 from proxform.reductions.data import brief, by_groups, infinite_data
+from proxform.reductions.evaluation import Magnitudes
 from proxform.reductions.lowering import Lowering
 from proxform.reductions.matching import match
 from proxform.reductions.nodes import UserFunction
@@ -21,6 +22,8 @@ from proxform.reductions.pieces import Origin, Piece
 from proxform.reductions.quadratic import Pair, as_pair, is_convex
 from proxform.reductions.sublevel import sublevel_set
 from proxform.reductions.variables import Slot
+
+ORDINARY = 10.0  # an argument within this factor of 1 keeps its unit
 
 
 class Model:
@@ -36,6 +39,8 @@ class Model:
         self.owners: dict[int, Piece] = {}  # the piece that gives each constraint its dual value
         self._origin, self._fallback = Origin(None, ""), None
         self._cone_shapes: dict[int, tuple[int, ...]] = {}
+        self._rescaled: set[int] = set()
+        self.magnitude = Magnitudes()
         self._lower = Lowering(self._variable, self._epigraph)
         with np.errstate(invalid="ignore"):  # infinite data is reported where it matters
             for variable in problem.variables():
@@ -145,7 +150,9 @@ class Model:
         elif not self._is_simple(node):
             values = [arg.value if arg.size else np.zeros(arg.shape) for arg in node.args]
             bound, cones = cp.Constant(node.numeric(values)), []
-        elif (bound := self._own_epigraph(node)) is not None:
+        elif (bound := self._in_own_unit(node)) is not None or (
+            bound := self._own_epigraph(node)
+        ) is not None:
             cones = []
         elif type(node) in hooks.CANON_METHODS:
             args = [self._lower.stand_in(arg) for arg in node.args]
@@ -158,6 +165,28 @@ class Model:
         value, self._cone_shapes[id(node)] = self._lower(bound), bound.shape
         self._fallback = outer
         return value if value.size == node.size else value.take(np.zeros(node.size, int))
+
+    def _in_own_unit(self, node: Any) -> Any:
+        """A power's cones compare its argument with 1, so an argument far from 1 is divided by its size."""
+        if isinstance(node, cp.atoms.Power):
+            degree = float(node.p.value)
+        elif isinstance(node, cp.atoms.QuadForm | cp.quad_over_lin) or (
+            isinstance(node, cp.huber) and len(node.args) == 1
+        ):
+            degree = 2.0
+        else:
+            return None
+        unit = 1.0 if id(node) in self._rescaled else self.magnitude(node.args[0])
+        if 1 / ORDINARY <= unit <= ORDINARY or abs(degree * np.log10(unit)) > 100:
+            return None
+        arg = node.args[0] / unit
+        twin = (
+            cp.huber(arg, node.M.value / unit)
+            if isinstance(node, cp.huber)
+            else node.copy([arg, *node.args[1:]])
+        )
+        self._rescaled.add(id(twin))
+        return unit**degree * twin
 
     def _own_epigraph(self, node: Any) -> Any:
         """Squares go into rotated cones: CVXPY's cone adds 1 to the bound, and so loses a small one."""

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from proxform.arrays import Array
+from proxform.arrays import Array, dense
 from proxform.atoms.base import Atom
 from proxform.operators import Operator
 from proxform.reductions import hooks
@@ -130,4 +130,4 @@ class MappedExpression(hooks.AffAtom):
 
 
 def _flat(value: Any) -> Array:
-    return np.array(value.toarray() if sp.issparse(value) else value, float).ravel(order="F")
+    return np.array(dense(value), float).ravel(order="F")

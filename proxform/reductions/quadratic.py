@@ -66,7 +66,7 @@ def quadratic(linear: Sequence[Affine], pairs: Sequence[Pair], size: int) -> Qua
     total = Affine.add([*linear, *crossed])
     c = np.bincount(total.light.columns, total.light.values, size).astype(float)
     offset = total.offset[0] + sum(pair.u.offset @ pair.v.offset for pair in pairs)
-    q, parts = np.zeros(size), []
+    q, parts = np.zeros(size), list[tuple[slice, slice, Operator]]()
     if pairs:
         u, v = Affine.stack([pair.u for pair in pairs]), Affine.stack([pair.v for pair in pairs]).scaled(2.0)
         q, parts = _hessian(u, v, size, convex=all(pair.convex for pair in pairs))

@@ -1,7 +1,7 @@
 """The ProxForm of a model, and the way back from a point to values and duals."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -10,6 +10,7 @@ import numpy as np
 from proxform.arrays import Array, largest, members
 from proxform.atoms.sets import Slab
 from proxform.form import ProxForm, Term
+from proxform.reductions.audit import audit
 from proxform.reductions.batches import Batch, batches
 from proxform.reductions.data import brief
 from proxform.reductions.equations import affine_set, is_equation
@@ -71,7 +72,8 @@ class Reduced:
                 name = f"{batch.atom.title} in {batch.piece_at(rows[0]).origin.name}"
                 terms.append(Term(batch.atom.select(groups), arg.operator(model.size), shift, name))
                 self.term_rows.append((batch, rows))
-        self.form = ProxForm(self.folding.f, self.folding.blocks(), terms)
+        check = partial(audit, model) if any(piece.fallback is not None for piece in self.pieces) else None
+        self.form = ProxForm(self.folding.f, self.folding.blocks(), terms, check)
 
     def _gather(self, equations: Sequence[Piece]) -> None:
         if equations and (found := affine_set(equations, self.model.size)):

@@ -15,7 +15,7 @@ from proxform.reductions.reduced import Reduced
 
 class Source:
     def __init__(self, problem: cp.Problem, gp: bool = False) -> None:
-        self.problem, self._undo = problem, []
+        self.problem, self._undo = problem, list[tuple[Any, Any]]()
         self._reduced: dict[Hashable, Reduced] = {}
         steps = [hooks.Dgp2Dcp()] if gp else [hooks.Complex2Real()] if _is_complex(problem) else []
         if steps and problem.parameters():

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from proxform.arrays import Array
+from proxform.arrays import Array, dense
 from proxform.atoms.spectral import triangle
 from proxform.reductions import hooks
 from proxform.reductions.data import positions
@@ -46,7 +46,7 @@ class Slot:
         value = hooks.stored_value(self.variable)
         if value is None:
             return False
-        value = np.ravel(value.toarray() if sp.issparse(value) else value, order="F")
+        value = np.ravel(dense(value), order="F")
         if not np.isfinite(value).all():
             return False
         entries = self.entries

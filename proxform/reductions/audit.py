@@ -1,0 +1,37 @@
+"""A last check, on the user's own expressions, of the atoms that fell back to cones.
+
+A cone that holds to eps can still hide a large error in its atom, where the atom is steep or its
+argument is tiny.
+"""
+
+import cvxpy as cp
+import numpy as np
+
+from proxform.arrays import Array
+from proxform.reductions.evaluation import Evaluator
+from proxform.reductions.model import Model
+
+ALLOWANCE = 10.0  # times eps, since an atom's error is a sum over its cones
+ROUNDING = 1e-4  # as in the stopping test
+
+
+def audit(model: Model, x: Array, objective: float) -> float:
+    """The largest relative error of the objective and the inequalities, where they have values."""
+    values = model.values(x)
+    evaluate = Evaluator(lambda variable: values[variable.id])
+
+    def floor(expr: cp.Expression) -> float:
+        size = model.magnitude(expr)
+        return min(1.0, size) + ROUNDING * size
+
+    goal, errors = model.problem.objective.expr, [0.0]
+    for origin in {id(p.origin): p.origin for p in model.pieces if p.fallback is not None}.values():
+        if isinstance(origin.node, cp.constraints.Inequality):
+            low, high = map(evaluate, origin.node.args)
+            relative = (low - high) / (np.maximum(np.abs(low), np.abs(high)) + floor(origin.node.expr))
+            errors.append(np.max(relative[np.isfinite(relative)], initial=0))
+        elif not isinstance(origin.node, cp.Constraint):
+            errors.append(
+                abs(model.sign * evaluate(goal).item() - objective) / (abs(objective) + floor(goal))
+            )
+    return float(max(filter(np.isfinite, errors))) / ALLOWANCE

@@ -1,0 +1,66 @@
+"""Values of the user's expressions at points of our choosing, without touching the user's variables."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+
+from proxform.arrays import dense
+
+# Their values take a solve of their own, or differ on purpose from what their cones express.
+NOT_EVALUATED = cp.perspective, SuppFuncAtom, cp.von_neumann_entr, cp.quantum_rel_entr
+
+
+class Evaluator:
+    """Each node is evaluated once. A value that is not at hand is NaN."""
+
+    def __init__(self, value_of: Callable[[cp.Variable], Any]) -> None:
+        self._value_of, self._known = value_of, dict[int, tuple[Any, Any]]()
+
+    def __call__(self, root: Any) -> np.ndarray:
+        known, stack = self._known, [(root, False)]
+        while stack:
+            node, ready = stack.pop()
+            if id(node) in known:
+                continue
+            if isinstance(node, cp.Variable):
+                known[id(node)] = node, dense(self._value_of(node))
+            elif not node.args:
+                known[id(node)] = node, node.value
+            elif not isinstance(node, Atom) or isinstance(node, NOT_EVALUATED) or _is_approximated(node):
+                known[id(node)] = node, np.full(node.shape, np.nan)
+            elif ready:
+                known[id(node)] = node, _numeric(node, [known[id(arg)][1] for arg in node.args])
+            else:
+                stack += [(node, True), *((arg, False) for arg in node.args)]
+        return dense(known[id(root)][1])
+
+
+def _is_approximated(node: Any) -> bool:
+    return isinstance(node, cp.atoms.PowerApprox) and node.approx_error > 1e-12
+
+
+def _numeric(node: Any, values: list[Any]) -> Any:
+    try:
+        with np.errstate(all="ignore"):
+            return node.numeric(values)
+    except (ValueError, np.linalg.LinAlgError):  # a decomposition of NaN, or a point outside the domain
+        return np.full(node.shape, np.nan)
+
+
+class Magnitudes:
+    """The size that the data suggest for an expression: its value at the origin, or else near 1."""
+
+    def __init__(self) -> None:
+        self._at_zero = Evaluator(lambda variable: np.zeros(variable.shape))
+        self._near_one = Evaluator(lambda v: 1 + np.sin(np.arange(v.size) ** 2).reshape(v.shape) / 2)
+
+    def __call__(self, expr: Any) -> float:
+        for evaluate in (self._at_zero, self._near_one):
+            values = np.abs(evaluate(expr))
+            if (values := values[np.isfinite(values) & (values > 0)]).size:
+                return float(np.median(values))
+        return 1.0

@@ -1,0 +1,57 @@
+"""The manual against the code."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import proxform as pf
+from proxform.atoms import blocks
+from proxform.atoms.base import Atom
+from proxform.backends.registry import SOLVERS
+from proxform.modeling.options import COMMON, SPECIAL
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.stem: path for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+
+
+def text(*pages):
+    return "".join(PAGES[page].read_text(encoding="utf-8") for page in pages)
+
+
+def descendants(cls):
+    return [found for child in cls.__subclasses__() for found in (child, *descendants(child))]
+
+
+def test_the_table_of_atoms_is_the_codes():
+    atoms = [cls for cls in descendants(Atom) if "rule" in vars(cls) and cls.__module__ != blocks.__name__]
+    listed = re.findall(r"^\| (.+?) \| (.+?) \|", text("atoms"), re.MULTILINE)[2:]
+    assert sorted(listed) == sorted((cls.name, cls.rule) for cls in atoms)
+
+
+def test_every_public_name_is_documented():
+    names = [*COMMON, *SPECIAL, *SOLVERS, *(variant for variants in SOLVERS.values() for variant in variants)]
+    assert [
+        name for name in names if not re.search(f"`{name}[`=]", text("options", "algorithms", "nonconvex"))
+    ] == []
+    assert [name for name in pf.__all__ if not re.search(rf"pf\.{name}\(|`{name}`", text("api"))] == []
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere_and_code_runs(page):
+    links = re.findall(r"\]\((?!http)([^)#]+)", text(page))
+    assert [link for link in links if not (PAGES[page].parent / link).exists()] == []
+    for code in re.findall(r"```python\n(.*?)```", text(page), re.DOTALL):
+        exec(code, {})
+
+
+def test_the_readme_command_runs():
+    printed = subprocess.run(
+        [sys.executable, "-m", "proxform"], capture_output=True, text=True, check=True
+    ).stdout
+    assert (
+        printed.startswith("optimal: 10 nonzeros")
+        and len(re.findall(r"^\w+ +optimal", printed, re.MULTILINE)) == 4
+    )
