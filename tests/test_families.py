@@ -51,6 +51,7 @@ def features():
         ),
         "entropy with bounds": (-cp.sum(cp.entr(x)) + a @ x, [x <= 0.4, x >= 0.2]),
         "fused with bounds": (near + 0.1 * cp.tv(x), [x >= 0]),
+        "fixed under a function": (cp.sum(cp.exp(x[:2])) + cp.norm1(x[2:]), [x == a]),
         "cumsum": (near, [cp.cumsum(x) >= 0.5]),
         "cones": (near, [cp.ExpCone(x[0], x[1], x[2]), cp.PowCone3D(x[1], x[2], x[3] + 1, 0.3)]),
     }

@@ -147,6 +147,14 @@ def test_rounding_error_in_a_complex_constraint_is_no_constraint(solver, rng):
     assert problem.status == "optimal" and problem.value == pytest.approx(14, rel=1e-5)
 
 
+def test_a_logarithm_of_weight_zero_has_a_value(solver):
+    x = cp.Variable((3, 2), nonneg=True)
+    problem = solved(
+        cp.Maximize(np.array([1, 0, 1]) @ cp.log(x @ np.ones(2))), cp.sum(x, axis=0) <= 1, solver=solver
+    )
+    assert problem.status == "optimal" and problem.value == pytest.approx(0, abs=1e-5)
+
+
 def test_a_changed_parameter_is_never_stale(solver, rng):
     A, P, low, x = cp.Parameter((8, 3)), cp.Parameter((3, 3), PSD=True), cp.Parameter(3), cp.Variable(3)
     problem = cp.Problem(cp.Minimize(cp.norm1(A @ x - 1) + cp.quad_form(x, P)), [x >= low])

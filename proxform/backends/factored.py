@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from proxform.arrays import Array, dot
+from proxform.arrays import Array, dot, largest
 from proxform.atoms.base import Atom
 from proxform.atoms.elementwise import Square
 from proxform.atoms.sets import Box
@@ -20,6 +20,7 @@ ROW_RANGE = 1e5  # around ω; equations sit at the top
 ROW_FLOOR = 3e-2  # of the typical movement, so that a row at rest keeps its weight
 ROW_POWER, CONE_POWER = 0.25, 0.1  # of the ratio of squared movements; a cone turns, and swings if pushed
 CONE_ANCHOR = 0.3  # how much a cone's position counts beside its movement, which steadies its weight
+LEAST = 1e-4  # the smallest ω, as a share of the typical slope over the size of the iterate
 PROXIMAL = 1e-6  # times ω: the weight on entries that g leaves free, which keeps the system definite
 
 
@@ -61,7 +62,10 @@ class FactoredMetric(Metric):
         self.folded, self.guessed = fixed[m:] != PROXIMAL, self.squares == 0
         self.adaptive = (fixed == 0) & self.guessed
         self.cones = self.rows_of(lambda atom: atom.is_set and atom.width > 1 and not atom.any_steps)
-        self.weights = np.where(fixed > 0, fixed, self.pool(work.kept.get("row weights", np.ones(m + n))))
+        # The last solve's weights were sure of its active set, which may have changed.
+        self.weights = np.where(
+            fixed > 0, fixed, self.pool(work.kept.get("row weights", np.ones(m + n)) ** 0.5)
+        )
         self.set_weight(self.omega)
 
     def set_weight(self, omega: float) -> None:
@@ -121,7 +125,11 @@ class FactoredMetric(Metric):
             )
             weights = self.pool(_within(self.weights * _within(change, ROW_JUMP), ROW_RANGE))
             self.weights = self.work.kept["row weights"] = np.where(self.adaptive, weights, self.weights)
-        self.set_weight(self.moved_weight(primal**0.5, self.omega * dual**0.5))
+        # Where the multipliers tend to zero, ω would follow them until the constraints no longer count.
+        size = max(self.scaling.primal, largest(self.latest[1] * np.sqrt(self.units)))
+        self.set_weight(
+            max(self.moved_weight(primal**0.5, self.omega * dual**0.5), LEAST * self.scaling.dual / size)
+        )
 
     def pool(self, amounts: Array) -> Array:
         return np.concatenate((self.form.h.pool(amounts[: self.m]), self.form.g.pool(amounts[self.m :])))

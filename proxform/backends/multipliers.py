@@ -44,9 +44,7 @@ def shifted_distance(metric: Metric, start: Point, convex: bool = True) -> Itera
         if due and convex:
             metric.adapt(*(now - then for now, then in zip((x, y, projection), anchor)))
             anchor, since = (x, y, projection), step
-        elif (
-            not convex and step % STALL_STEPS == 0
-        ):  # a smaller ρ could lose the part of the set that x is in
+        elif not convex and step % STALL_STEPS == 0:
             if residual > max(earlier / 2, inner):
                 metric.set_weight(GROWTH * metric.omega)
             earlier = residual

@@ -81,9 +81,9 @@ def judge(form: ProxForm, scaling: Scaling, point: Point, eps: float) -> Verdict
     along_x, along_y = dot(x, r_dual), dot(y, r_primal)
     gap = max(abs(along_x - along_y), abs(along_x), abs(along_y)) / allowed
     if max(primal, dual, gap) <= eps:
-        # The user sees h at Kx, not at z. Only rounding across a domain's edge makes that infinite.
+        # The user sees h at Kx, not at z. Outside its domain, only a residual at the level of rounding will do.
         seen = form.h.value(Kx) - h_at_z
-        gap = max(gap, abs(seen) / allowed if np.isfinite(seen) else 0.0)
+        gap = max(gap, abs(seen) / allowed if np.isfinite(seen) else primal / ROUNDING)
         if form.audit is not None:
             primal = max(primal, form.audit(x, objective))
     return Verdict(x, y, z, s, objective, primal, dual, gap)

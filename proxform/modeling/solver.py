@@ -19,8 +19,9 @@ from proxform.reductions.source import Source
 class ProxSolver(hooks.Solver):
     """The whole solving chain. CVXPY caches it without regard to options, so it holds none."""
 
-    def __init__(self, name: str, gp: bool = False) -> None:
+    def __init__(self, name: str, gp: bool = False, called: float | None = None) -> None:
         self._name, self._gp = name, gp
+        self._called = called  # so that the first solve's time limit counts the DCP check too
 
     def name(self) -> str:
         return self._name
@@ -33,7 +34,8 @@ class ProxSolver(hooks.Solver):
 
     def apply(self, problem: cp.Problem) -> tuple[dict[str, Any], dict[str, Any]]:
         """The data also has the entries by which CVXPY's own tools tell bounds from inequality rows."""
-        started, source = time.perf_counter(), Source(problem, self._gp)
+        started, self._called = self._called or time.perf_counter(), None
+        source = Source(problem, self._gp)
         reduced = source.reduced()
         boxes = [term.atom for term in reduced.form.terms if isinstance(term.atom, Box)]
         rows = sum(int((box.lower != box.upper).sum()) for box in boxes)
@@ -74,10 +76,13 @@ def _build_chain(problem: cp.Problem, solver: Any, gp: bool, given: dict[str, An
     if not isinstance(name, str) or name.upper() not in SOLVERS:
         refuse_our_nodes(problem)
         return None
+    called = time.perf_counter()
     nonconvex = bool(given.get("nonconvex")) and name.upper() == "PDA"
     admit(problem, gp, nonconvex)
     parse(name.upper(), given)
-    return hooks.SolvingChain(reductions=[ProxSolver(name.upper(), gp)]) if problem.variables() else None
+    return (
+        hooks.SolvingChain(reductions=[ProxSolver(name.upper(), gp, called)]) if problem.variables() else None
+    )
 
 
 def register() -> None:

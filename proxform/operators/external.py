@@ -74,7 +74,7 @@ class External(Opaque):
             if abs(dot(Ax, y) - dot(x, Aty)) > ADJOINT_TOLERANCE * (norm(Ax) + norm(Aty)):
                 raise ValueError(
                     f"The rmatvec of the {type(self.source).__name__} is not the adjoint of its matvec: "
-                    f"for random x and y, matvec(x)·y = {dot(Ax, y):.6g} but x·rmatvec(y) = {dot(x, Aty):.6g}."
+                    f"at random, matvec(x)·y = {dot(Ax, y):.6g} but x·rmatvec(y) = {dot(x, Aty):.6g}."
                 )
 
     def describe(self) -> str:

@@ -23,6 +23,7 @@ from proxform.reductions.quadratic import Pair, as_pair, is_convex
 from proxform.reductions.sublevel import sublevel_set
 from proxform.reductions.variables import Slot
 
+TRACE = 1e-8  # of the largest weight; the objective moves by about as much
 ORDINARY = 10.0  # an argument within this factor of 1 keeps its unit
 
 
@@ -99,7 +100,12 @@ class Model:
         if found is None:
             self.linear.append(self._lower(node).weighted_sum(weights))
             return
-        atom = self._add(Piece(found.weighted(weights), found.arg)).atom
+        atom = found.weighted(weights)
+        if (
+            atom.degree == 0
+        ):  # 0·log 0 has no value, so a logarithm of weight zero keeps a trace of its barrier
+            atom.weight = np.where(atom.weight == 0, TRACE * atom.weight.max(), atom.weight)
+        self._add(Piece(atom, found.arg))
         if not atom.finite and (idle := np.flatnonzero(atom.weight == 0)).size:  # their domain still holds
             domain = Domain(np.ones(idle.size), found.atom.select(idle), width=atom.width)
             self._add(Piece(domain, found.arg.take(members(idle, atom.width))))

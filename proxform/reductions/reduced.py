@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from proxform.arrays import Array, largest, members
+from proxform.atoms.blocks import Block
 from proxform.atoms.sets import Slab
 from proxform.form import ProxForm, Term
 from proxform.reductions.audit import audit
@@ -117,17 +118,18 @@ class Reduced:
             ys[id(batch)][rows], zs[id(batch)][rows] = y[block.where], block.argument(z)
         # s is the sum of the multipliers of all that was fused; the bounds get what the others leave.
         rest = s.copy()
-        step = np.full(x.size, NUDGE * (largest(x) or 1.0) / (largest(s) or 1.0))
+        size = largest(x) or 1.0
         for block, owner, owned in self.folding.folded:
             atom, where = block.atom, block.where
             if isinstance(atom, Slab):
-                length = step[where].reshape(atom.a.shape) / NUDGE
-                share = atom.multipliers((x + step / NUDGE * s)[where].reshape(length.shape), length)
+                step = np.full(atom.a.shape, size / (largest(s[where]) or 1.0))
+                share = atom.multipliers(
+                    x[where].reshape(step.shape) + step * s[where].reshape(step.shape), step
+                )
                 rest[where] -= (share[:, None] * atom.a).ravel()
                 ys[id(owner)][owned] = share
             elif not atom.is_set:
-                fused = self.folding.bounded[where].any()
-                rest[where] = (block.prox(x + step * s, step) - x[where]) / step[where] if fused else 0
+                rest[where] = _beyond_slopes(block, x, s) if self.folding.bounded[where].any() else 0
             else:
                 rest[where] = 0
                 ys[id(owner)][owned] = s[where] / (1.0 if block.scale is None else block.scale)
@@ -143,3 +145,13 @@ class Reduced:
         return {
             key: (ys[id(batch)][rows], zs[id(batch)][rows]) for key, (batch, rows) in self._places.items()
         }
+
+
+def _beyond_slopes(block: Block, x: Array, s: Array) -> Array:
+    """s minus the nearest subgradient of the block's function at x, which a very short prox step shows."""
+    where, scale = block.where, 1.0 if block.scale is None else np.abs(block.scale)
+    size = np.abs(scale * x[where]) + (0 if block.shift is None else np.abs(block.shift))
+    size = np.where(size > 0, size, largest(size) or 1.0)
+    step = np.ones(x.size)
+    step[where] = NUDGE * size / scale / (np.abs(s[where]) + scale * block.atom.slopes(size) + 1e-150)
+    return (block.prox(x + step * s, step) - x[where]) / step[where]
