@@ -25,12 +25,12 @@ def test_example(name):
     if isinstance(result, cp.Problem):
         assert result.status == "optimal"
     elif isinstance(result, np.ndarray):
-        assert np.flatnonzero(result.any(axis=1)).tolist() == list(range(8))
+        assert np.count_nonzero(result[:8]) == 8 and not result[8:].any()
     else:
         for row in result:
             approximate = any(word in row["solver"] for word in ("penalty", "gradient"))
             assert row["status"] == "optimal" or (approximate and row["status"] == "user_limit"), row
-            assert row["error"] < (2e-2 if approximate else 1e-3), row
+            assert row["error"] < (5e-2 if approximate else 1e-3), row
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)

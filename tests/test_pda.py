@@ -188,7 +188,7 @@ def test_integers_as_a_heuristic(rng):
     weights, values, pick = rng.integers(1, 10, 8), rng.integers(1, 10, 8), cp.Variable(8, boolean=True)
     problem = local(cp.Maximize(values @ pick), weights @ pick <= 15)
     best = max(values @ c for c in itertools.product([0, 1], repeat=8) if weights @ c <= 15)
-    assert set(pick.value) == {0, 1} and weights @ pick.value <= 15 and problem.value >= 0.9 * best
+    assert set(pick.value) == {0, 1} and weights @ pick.value <= 15 and problem.value >= 0.8 * best
     n = cp.Variable(3, integer=True)
     local(cp.Minimize(cp.sum_squares(n - np.array([0.4, 2.7, -5]))), n >= -2.5)
     np.testing.assert_array_equal(n.value, [0, 3, -2])

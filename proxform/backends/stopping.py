@@ -81,7 +81,7 @@ def judge(form: ProxForm, scaling: Scaling, point: Point, eps: float) -> Verdict
     along_x, along_y = dot(x, r_dual), dot(y, r_primal)
     gap = max(abs(along_x - along_y), abs(along_x), abs(along_y)) / allowed
     if max(primal, dual, gap) <= eps:
-        # The user sees h at Kx, not at z. Outside its domain, only a residual at the level of rounding will do.
+        # The user sees h at Kx, not at z. Outside its domain, the residual must be mere rounding.
         seen = form.h.value(Kx) - h_at_z
         gap = max(gap, abs(seen) / allowed if np.isfinite(seen) else primal / ROUNDING)
         if form.audit is not None:

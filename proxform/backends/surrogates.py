@@ -86,7 +86,8 @@ class BySolve(Surrogate):
         d = -self.majoriser.solve(gradient + D.adjoint(y), rho)
         for _ in range(0 if np.isfinite(f.curvatures).all() else HALVINGS):
             Dd = D.apply(d)
-            if f(z + d)[0] + dot(y + rho / 2 * Dd, Dd) <= value + 1e-14 * abs(value):
+            promised = (dot(gradient, d) + dot(y, Dd)) / 2  # by the quadratic bound
+            if f(z + d)[0] + dot(y + rho / 2 * Dd, Dd) <= value + promised + 1e-14 * abs(value):
                 break
             d = d / 2
         return z + d, self.split.point(z + d, y, rho=rho)

@@ -14,7 +14,7 @@ ROUND_TRIP = 2e7  # nanoseconds that the scheduler adds to each product
 
 
 class RowBlocks(Opaque):
-    """Each product is one graph with one task for each block, and so one round trip.
+    """Each product is one task for each block, and so one round trip.
 
     The array is persisted with its recipe, from which Dask rebuilds the blocks of a worker that dies.
     """
@@ -28,7 +28,9 @@ class RowBlocks(Opaque):
         self.cost = ROUND_TRIP + DENSE_COST * array.size
         self.array = array.rechunk({1: -1}).persist()
         self.cuts = np.cumsum(self.array.chunks[0])[:-1]
-        self.blocks = list(self.array.to_delayed(optimize_graph=False).ravel())
+        # After persisting, the graph maps each block to a future on a cluster, or else to the block itself.
+        graph = self.array.__dask_graph__()
+        self.blocks = [graph[key] for (key,) in self.array.__dask_keys__()]
         self.column_squares = sum(self._each(_column_squares, [None] * len(self.blocks)))
         if not np.isfinite(self.column_squares).all():
             raise ValueError("Problem data contains NaN or Inf, in a Dask array.")
@@ -37,10 +39,9 @@ class RowBlocks(Opaque):
         return self
 
     def _each(self, task: Callable[[Any, Any], Any], vectors: list[Any]) -> list[Any]:
-        import dask
-
-        calls = [dask.delayed(task, pure=False)(block, vector) for block, vector in zip(self.blocks, vectors)]
-        return list(dask.compute(*calls, optimize_graph=False))
+        if (client := getattr(self.blocks[0], "client", None)) is not None:
+            return client.gather(client.map(task, self.blocks, vectors, pure=False))
+        return list(map(task, self.blocks, vectors))
 
     def apply(self, x: Array) -> Array:
         return np.concatenate(self._each(_forward, [x] * len(self.blocks)))
