@@ -74,8 +74,8 @@ def test_geometric_program_with_a_parameter(solver):
 @pytest.mark.filterwarnings("ignore")
 def test_quasiconvex_program(solver):
     x, y = cp.Variable(), cp.Variable(pos=True)
-    problem = solved(cp.Maximize(cp.sqrt(x) / y), cp.exp(x) <= y, solver=solver, qcp=True)
-    assert problem.value == pytest.approx(np.sqrt(0.5) / np.exp(0.5), abs=1e-4)
+    problem = solved(cp.Minimize((x + 2) / y), y <= 1 + 2 * x, x >= 0, x <= 3, solver=solver, qcp=True)
+    assert problem.status == "optimal" and problem.value == pytest.approx(5 / 7, abs=1e-4)
 
 
 SUITES = "LPs", "QPs", "SOCPs", "SDPs", "ECPs", "PCPs", "MixedCPs", "InfeasibleProblems"
