@@ -82,7 +82,7 @@ def main():
         "--only", nargs="+", choices=MODELS, help="print these models, and leave the docs alone"
     )
     parser.add_argument("--scales", nargs="+", type=float, default=[0.25, 1.0])
-    parser.add_argument("--limit", type=float, default=15, help="seconds for one solve")
+    parser.add_argument("--limit", type=float, default=10, help="seconds for one solve")
     parser.add_argument("--memory", type=float, default=8, help="gigabytes for one solve")
     parser.add_argument("--seed", type=int, default=0)
     options, results = parser.parse_args(), {}

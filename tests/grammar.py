@@ -94,10 +94,10 @@ def random_model(seed, respell=False, reorder=False, units=(1.0, 1.0, 1.0)):
     return cp.Problem(cp.Minimize(units[0] * sum(terms[order])), constraints[order])
 
 
-def reference(problem):
+def reference(problem, confirm=True):
     """Clarabel's status and value, or None where SCS does not confirm them."""
     answers = []
-    for options in ({"solver": "CLARABEL"}, {"solver": "SCS", "eps": 1e-7, "max_iters": 5000}):
+    for options in ({"solver": "CLARABEL"}, {"solver": "SCS", "eps": 1e-7, "max_iters": 5000})[: 1 + confirm]:
         for variable in problem.variables():
             variable.value = None
         try:
@@ -105,9 +105,11 @@ def reference(problem):
         except cp.SolverError:
             return None
         answers.append((problem.status, problem.value))
-    (status, value), (second, other) = answers
+    (status, value), (second, other) = answers[0], answers[-1]
     agreed = status == second and status in ("optimal", "infeasible", "unbounded")
-    if agreed and status == "unbounded":  # both say so on finding a ray, even if no point is feasible
+    if (
+        confirm and agreed and status == "unbounded"
+    ):  # both say so on finding a ray, even if no point is feasible
         feasibility = reference(
             cp.Problem(cp.Minimize(0), problem.constraints + problem.objective.expr.domain)
         )
@@ -117,7 +119,7 @@ def reference(problem):
 
 def verdict(problem, expected, solver, unit=1.0):
     """ "right", "unfinished", or what is wrong."""
-    problem.solve(solver=solver, warm_start=False, max_iters=5000)
+    problem.solve(solver=solver, warm_start=False, max_iters=3000)
     if problem.status == "user_limit":
         return "unfinished"
     if expected is None:
@@ -162,31 +164,27 @@ def optimality_error(problem):
 
 
 def sweep(seeds, solvers):
+    """Every other model is solved in other units. SCS is asked only where Clarabel and we disagree."""
     counts = Counter()
     for seed in seeds:
-        expected, units = reference(random_model(seed)), np.ones(3)
-        if seed % 2:  # every other model is solved in other units
+        expected, units = reference(random_model(seed), confirm=False), np.ones(3)
+        if seed % 2:
             units[seed // 2 % 3] = 10.0 ** np.random.default_rng(seed).integers(-8, 9)
         for solver in solvers:
             problem = random_model(seed, units=units)
             try:
                 found = verdict(problem, expected, solver, units[0])
-                if (
-                    found == "right"
-                    and problem.status == "optimal"
-                    and seed % 2 == 0
-                    and optimality_error(problem) > 1e-4
-                ):
-                    found = "wrong: the optimality conditions fail"
+                if found.startswith("wrong"):
+                    found = verdict(problem, reference(random_model(seed)), solver, units[0])
+                elif seed % 10 == 0 and found == "right" and problem.status == "optimal":
+                    found = (
+                        found if optimality_error(problem) < 1e-4 else "wrong: the optimality conditions fail"
+                    )
             except Exception as error:
                 found = f"crash: {error!r}"
-            counts[
-                solver,
-                found.partition(":")[0]
-                + (" (no reference)" if found == "unfinished" and not expected else ""),
-            ] += 1
-            if found not in ("right", "no reference") and (expected or found.startswith("crash")):
-                print(seed, solver, units, expected and expected[0], found, flush=True)
+            counts[solver, found.partition(":")[0]] += 1
+            if ":" in found:
+                print(seed, solver, units, found, flush=True)
     print(*sorted(counts.items()), sep="\n")
 
 

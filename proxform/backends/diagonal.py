@@ -56,8 +56,8 @@ class DiagonalMetric(Metric):
         return self.form.K.apply(x)
 
     def distance(self, dx: Array, dy: Array) -> float:
-        square = dot(dx, dx / self.tau) + dot(dy, add_product(-2 * self.rows(dx), self.dual_step, dy))
-        return max(square, 0.0) ** 0.5
+        """Without its cross term −2·dyᵀK·dx, which costs a product and does not lead to better restarts."""
+        return (dot(dx, dx / self.tau) + dot(dy, dy * self.dual_step)) ** 0.5
 
     def products(self, a: Array, b: Array) -> tuple[float, float]:
         weighted = a / self.step

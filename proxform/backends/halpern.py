@@ -26,7 +26,7 @@ def restarted_halpern(metric: Metric, start: Point, adapt_for: float = np.inf) -
     z0, total = metric.rows(x), 0
     while True:
         x0, y0, first, last = x, y, np.inf, np.inf
-        look = max(metric.stage, min(total // 30, 10))  # measuring a step costs a product with K
+        look = max(metric.stage, min(total // 30, 10))  # restarts come soon at first, then more rarely
         for k in count():
             x_next = metric.primal(x, y)
             y_next, z = metric.dual(extrapolate(x_next, x, 1.0), y)

@@ -60,7 +60,7 @@ class Metric(ABC):
 
     @abstractmethod
     def distance(self, dx: Array, dy: Array) -> float:
-        """The norm in which a PDHG step is firmly nonexpansive."""
+        """The length of a PDHG step, in the norm in which it is firmly nonexpansive."""
 
     @abstractmethod
     def products(self, a: Array, b: Array) -> tuple[float, float]:

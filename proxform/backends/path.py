@@ -46,7 +46,7 @@ def penalty_path(work: Workspace, start: Point, random: np.random.Generator | No
             z = extrapolate(x, previous, (k - 1) / (k + 2))
             y_hat, projection = metric.dual(z, y)
             previous, x = x, metric.primal(z, y_hat)
-            y = np.where(hard, 0.0, y_hat) if k % 2 == 0 else y
+            y = np.where(hard, 0.0, y_hat) if k % 2 == 0 else y  # two inner steps for each update
             y = metric.with_squares(x, y)
             yield metric.point(x, y_hat, projection)
         rho *= GROWTH

@@ -19,7 +19,7 @@ PASSES = 8  # of normalising the rows and the columns in turn
 NOISE = 1e-13  # a number this much smaller than its neighbours is a rounded zero
 SETTLED = 0.25  # a pass that changes the logarithm of no scale by more than this is the last
 WIDE = 1e3  # ratio of two scales beyond which the units count as mixed
-LOW_POWER = 0.1
+LOW_POWER = 0.1  # shrinks a range of 1e16 to one of 40
 
 
 @dataclass(frozen=True)

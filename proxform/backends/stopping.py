@@ -54,9 +54,8 @@ def judge(form: ProxForm, scaling: Scaling, point: Point, eps: float) -> Verdict
             size = size if atom.width == 1 else np.sqrt(atom.pool(size * size))
             allowed = size + np.minimum(1, primal_scale / D[rows])
             worst, spread = largest(r_primal[rows] / allowed), ROUNDING * largest(scaled_x) / D[rows]
-            if (
-                worst > eps >= largest(r_primal[rows] / (allowed + spread))
-            ):  # terms that cancel may explain it
+            # Terms that cancel in a row may explain its residual. Finding their size costs two products.
+            if worst > eps >= largest(r_primal[rows] / (allowed + spread)):
                 rounding = _rounding(form, x) if rounding is None else rounding
                 terms = np.sqrt(atom.pool(rounding[rows] ** 2))
                 worst = largest(r_primal[rows] / (allowed + np.minimum(terms + ROUNDING * spread, spread)))

@@ -21,7 +21,7 @@ from proxform.operators.distributed import RowBlocks
 from proxform.reductions import hooks
 
 MEMORY_SHARE = 0.8  # of the memory that was free at the start, beyond which a solver is stopped
-GRACE = 5.0  # seconds, and half the limit again, before a solver that ignores its time limit is stopped
+GRACE = 3.0  # seconds, and half the limit again, before a solver that ignores its time limit is stopped
 POLL = 0.05  # seconds between two looks at the process
 
 
