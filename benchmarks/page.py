@@ -32,4 +32,4 @@ def publish(section, text):
     print(text, end="\n\n", flush=True)
     page = DOCS / "benchmarks.md"
     pattern = re.compile(f"(?<=<!-- {section} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-    page.write_text(pattern.sub(lambda _: text + "\n", page.read_text(encoding="utf-8")), encoding="utf-8")
+    page.write_text(pattern.sub(lambda _: text + "\n", page.read_text(encoding="utf-8"), 1), encoding="utf-8")
