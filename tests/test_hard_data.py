@@ -130,6 +130,13 @@ def test_mixed_magnitudes(solver):
     assert problem.status == "optimal" and problem.value == pytest.approx(-3, abs=1e-4)
 
 
+def test_dummy_columns_beside_amounts_in_large_units(solver, rng):
+    dummies = np.eye(12)[rng.geometric(0.3, 900) % 12]
+    X, beta = np.column_stack([dummies, rng.lognormal(10, 1, 900), rng.random(900)]), cp.Variable(14)
+    loss = cp.sum(cp.logistic(X @ beta)) - (rng.random(900) < 0.5) @ (X @ beta)
+    assert_agrees(cp.Problem(cp.Minimize(loss), [cp.diff(beta[:12]) >= 0]), solver, max_iters=2000)
+
+
 def test_a_chain_of_short_links(solver):
     points = cp.Variable((201, 2))
     links = cp.sum(cp.square(cp.diff(points)), axis=1) <= (1.5 / 200) ** 2

@@ -39,7 +39,7 @@ class Dense(Operator):
         return y @ self.array
 
     def entrywise(self, power: float) -> Operator:
-        if not power:
+        if not power and self.array.all():
             return EqualRows(self.shape[0], np.ones(self.shape[1]))
         return (
             Dense(raised(self.array, power))
