@@ -85,7 +85,11 @@ def judge(form: ProxForm, scaling: Scaling, point: Point, eps: float) -> Verdict
         gap = max(gap, abs(seen) / allowed if np.isfinite(seen) else primal / ROUNDING)
         if form.audit is not None:
             primal = max(primal, form.audit(x, objective))
-    return Verdict(x, y, z, s, objective, primal, dual, gap)
+    verdict = Verdict(x, y, z, s, objective, primal, dual, gap)
+    if primal > eps >= max(dual, gap) and point.z is not None and any(b.atom.smooth for b in form.h):
+        # Where a smooth term is flat, z can trail Kx for ever. Its gradient at Kx needs no z.
+        return min(verdict, judge(form, scaling, point._replace(z=None), eps), key=lambda found: found.error)
+    return verdict
 
 
 def _rounding(form: ProxForm, x: Array) -> Array:
