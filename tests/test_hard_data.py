@@ -180,7 +180,7 @@ def test_a_changed_parameter_is_never_stale(solver, rng):
 def test_infeasibility_is_blamed_on_its_constraints(gap, solver):
     x = cp.Variable(3, name="x")
     rules = [x[2] <= 5, (x[0] + 2 * x[1] <= 1).set_label("budget"), x[:2] >= [1 + gap, 0], cp.norm(x) <= 100]
-    problem = solved(cp.Minimize(cp.sum(x)), *rules, solver=solver)
+    problem = solved(cp.Minimize(1e5 * cp.norm1(x)), *rules, solver=solver)
     assert problem.status == "infeasible" and problem.value == np.inf and x.value is None
     assert {name for name, _ in report(problem).culprits} == {"budget", "constraint 2"}
     assert "budget" in str(report(problem))

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from proxform.atoms.elementwise import Square
+from proxform.atoms.sets import Box, Slab
 from proxform.backends.registry import SOLVERS
 from proxform.modeling import formulas, tables
 from proxform.modeling.formulas import Formula, Name, Symbol
@@ -106,6 +107,8 @@ def _parts(reduced: Reduced) -> tuple[Formula, list[list[str]]]:
         )
     for k, (pieces, names, size, term) in enumerate(_split(reduced), start=1):
         atom = pieces[0].atom
+        if term is None and isinstance(atom, Box):  # bounds that fused with a sum are no longer a box
+            atom = next((block.atom for block in reduced.form.g if isinstance(block.atom, Slab)), atom)
         symbol = Symbol("C" if atom.is_set else "g" if term is None else "h", k)
         grouped = names if len(names) == 1 else ["(", *names, ")"]
         image = grouped if term is None else [Symbol("D", k), *grouped]
@@ -121,7 +124,7 @@ def _parts(reduced: Reduced) -> tuple[Formula, list[list[str]]]:
             constraints.append([*image, "−", Symbol("z", k), "∈", "{", "0", "}"])
         where = "folded" if term is None else "penalised or dualised"
         where += ", cone form" if any(piece.fallback is not None for piece in pieces) else ""
-        linear = f"{size:,} entries as they are" if term is None else term.D.describe()
+        linear = f"identity, {size:,} rows" if term is None else term.D.describe()
         rows.append([symbol.text, _some(_origins(pieces)), atom.title, atom.rule, linear, where])
     total = [item for part in objective for item in ("+", *part)][1:] or ["0"]
     lines = [("subject to" if k == 0 else "", line) for k, line in enumerate(constraints)]

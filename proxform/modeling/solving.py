@@ -80,7 +80,7 @@ def solve(
     memory.point = None
     values: dict[int, Any]
     if result.farkas is not None:
-        report.objective, values, duals = sign * np.inf, {}, reduced.duals(*result.farkas)
+        report.objective, values, duals = sign * np.inf, {}, reduced.duals(*result.farkas, certificate=True)
         report.culprits = blame_constraints(reduced, result.farkas)
     elif result.ray is not None:
         report.objective, values, duals = -sign * np.inf, {}, {}

@@ -14,7 +14,7 @@ NEGLIGIBLE = 1e-5  # a smaller share of a certificate is left over from the iter
 
 def blame_constraints(reduced: Reduced, farkas: tuple[Array, Array, Array, Array]) -> list[tuple[str, float]]:
     """Each constraint's share of the forces that cancel in the certificate, whatever its unit."""
-    multipliers, weights = reduced.multipliers(*farkas), Counter[str]()
+    multipliers, weights = reduced.multipliers(*farkas, certificate=True), Counter[str]()
     for piece in reduced.pieces:
         y, z = multipliers.get(id(piece), (np.zeros(0), np.zeros(0)))
         if y.any() and not piece.atom.finite:

@@ -100,9 +100,9 @@ class Reduced:
         groups = slice(rows.start // batch.atom.width, rows.stop // batch.atom.width)
         return bool(batch.folded[groups].any()), bool(batch.pending[groups].any())
 
-    def duals(self, x: Array, y: Array, z: Array, s: Array) -> dict[int, Any]:
+    def duals(self, x: Array, y: Array, z: Array, s: Array, certificate: bool = False) -> dict[int, Any]:
         """Each constraint's dual value, from y ∈ ∂h(z) and s ∈ ∂g(x)."""
-        shares = self.multipliers(x, y, z, s)
+        shares = self.multipliers(x, y, z, s, certificate)
         duals: dict[int, Any] = {
             c.id: np.zeros(c.shape) for c in self.model.problem.constraints if c.size == 0
         }
@@ -111,7 +111,9 @@ class Reduced:
             duals[key] = dual(*(shares.get(id(piece)) or (np.zeros(piece.arg.size),) * 2))
         return duals
 
-    def multipliers(self, x: Array, y: Array, z: Array, s: Array) -> dict[int, tuple[Array, Array]]:
+    def multipliers(
+        self, x: Array, y: Array, z: Array, s: Array, certificate: bool = False
+    ) -> dict[int, tuple[Array, Array]]:
         """For each piece, by its id, the multiplier and the point at which it holds."""
         ys, zs = ({id(batch): np.zeros(batch.arg.size) for batch in self.batches} for _ in range(2))
         for (batch, rows), block in zip(self.term_rows, self.form.h):
@@ -128,6 +130,8 @@ class Reduced:
                 )
                 rest[where] -= (share[:, None] * atom.a).ravel()
                 ys[id(owner)][owned] = share
+            elif certificate and atom.finite:
+                continue  # a certificate knows only the domains
             elif not atom.is_set:
                 rest[where] = _beyond_slopes(block, x, s) if self.folding.bounded[where].any() else 0
             else:
