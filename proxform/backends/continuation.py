@@ -29,15 +29,18 @@ class Relaxed:
         self.penalties = [term for term in form.terms if not term.atom.smooth] + [
             Term(b.atom, selection(entries[b.where], form.size, b.scale), b.shift) for b in functions
         ]
-        self.g, self.envelope = form.g, None
-        if smoothing is not None and self.penalties:
+        self.g, self.smoothing = form.g, smoothing if self.penalties else None
+        if self.smoothing is not None:
             self.g = Blocks([block for block in form.g if block.atom.is_set], form.size)
-            self.envelope = self.smoothed(smoothing)
         slopes = [largest(t.atom.slopes(np.ones(t.atom.size))) for t in self.penalties if t.atom.finite]
         self.slope = max(slopes, default=0.0)
-        self.mu = 1.0
-        if continuation and self.slope:
-            self.mu = max(1.0, LOWERING * largest(self.loss.gradient(x)) / self.slope)
+        heavy = continuation and self.slope
+        self.set_weight(LOWERING * largest(self.loss.gradient(x)) / self.slope if heavy else 1.0)
+
+    def set_weight(self, mu: float) -> None:
+        """The envelope widens with mu, so that its curvature, and with it the step, stays the same."""
+        self.mu = max(1.0, mu)
+        self.envelope = None if self.smoothing is None else self.smoothed(self.mu * self.smoothing)
 
     def smoothed(self, gamma: float) -> Loss:
         form = self.work.form
@@ -63,7 +66,7 @@ class Relaxed:
     def advance(self, gradient: Array) -> bool:
         """Go to the next stage if this one, with this gradient or gradient mapping, is solved."""
         if self.mu > 1 and largest(gradient) <= STAGE_ACCURACY * self.mu * self.slope:
-            self.mu = max(1.0, LOWERING * self.mu)
+            self.set_weight(LOWERING * self.mu)
             return True
         if (
             self.mu == 1

@@ -31,4 +31,4 @@ def subgradient(
         for k in count(1) if problem.mu == 1 else range(1, STAGE_STEPS + 1):
             x = sets.prox(x - step / k**0.5 * problem.smooth(x)[1], 1.0)
             yield Point(x, y, notes={"alpha": step / k**0.5, "mu": problem.mu})
-        problem.mu = max(1.0, LOWERING * problem.mu)
+        problem.set_weight(LOWERING * problem.mu)
