@@ -7,7 +7,7 @@ from typing import NamedTuple
 from proxform.backends import fit
 from proxform.backends.admm import admm
 from proxform.backends.chambolle_pock import chambolle_pock
-from proxform.backends.condat_vu import condat_vu, condat_vu_dual
+from proxform.backends.condat_vu import condat_vu
 from proxform.backends.dual_ascent import dual_ascent
 from proxform.backends.dykstra import dykstra, projectable
 from proxform.backends.fista import fista
@@ -44,7 +44,7 @@ SOLVERS: dict[str, dict[str, Method]] = {
         "unified": Method(unified, (*STEPS, "kappa"), fit.bounded_curvature),
         "loris-verhoeven": Method(partial(unified, kappa=0.0), STEPS, fit.bounded_curvature),
         "condat-vu": Method(condat_vu, STEPS, fit.bounded_curvature),
-        "condat-vu-dual": Method(condat_vu_dual, STEPS, fit.bounded_curvature),
+        "condat-vu-dual": Method(partial(condat_vu, dual_first=True), STEPS, fit.bounded_curvature),
     },
     "PDA": {
         "multipliers": Method(multipliers, LOCAL, published=False),

@@ -6,7 +6,6 @@ from itertools import count
 import numpy as np
 
 from proxform.arrays import norm
-from proxform.atoms.blocks import Blocks
 from proxform.backends.continuation import LOWERING, Relaxed
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
@@ -21,7 +20,6 @@ def subgradient(
     """x⁺ = P(x − step/√k · s), with s a subgradient of the objective and P the projection onto its sets."""
     form, scaling = work.form, work.scaling
     problem = Relaxed(work, start.x, continuation, smoothing=SHARP / scaling.natural_weight)
-    sets = Blocks([block for block in form.g if block.atom.is_set], form.size)
     if step is None:
         L, length = problem.loss.lipschitz, scaling.primal * norm(scaling.E)
         step = min(1 / L if 0 < L < np.inf else np.inf, length / (norm(problem.smooth(start.x)[1]) or 1.0))
@@ -29,6 +27,6 @@ def subgradient(
     x, y = start.x, np.zeros(form.h.size)
     while True:
         for k in count(1) if problem.mu == 1 else range(1, STAGE_STEPS + 1):
-            x = sets.prox(x - step / k**0.5 * problem.smooth(x)[1], 1.0)
+            x = problem.g.prox(x - step / k**0.5 * problem.smooth(x)[1], 1.0)
             yield Point(x, y, notes={"alpha": step / k**0.5, "mu": problem.mu})
         problem.set_weight(LOWERING * problem.mu)
