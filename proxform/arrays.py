@@ -17,8 +17,11 @@ MEMORY_SHARE = 0.6  # of the free memory, for any one thing
 COMPILE_SECONDS: list[float] = []  # for each kernel so far, so that a comparison can leave them out
 
 
-def kernel(loop: Function) -> Function:
-    """Compile `loop` with Numba at its first call, so that importing the package compiles nothing."""
+def kernel(loop: Function, liberties: tuple[str, ...] = ("contract",)) -> Function:
+    """Compile `loop` with Numba at its first call, so that importing the package compiles nothing.
+
+    Of the fast-math liberties only fused multiply-add is safe everywhere: others break infinite bounds.
+    """
     compiled = None
 
     @functools.wraps(loop)
@@ -26,18 +29,22 @@ def kernel(loop: Function) -> Function:
         nonlocal compiled
         if compiled is None:
             started = time.perf_counter()
-            compiled = _compile(loop, arguments)
+            compiled = _compile(loop, arguments, liberties)
             COMPILE_SECONDS.append(time.perf_counter() - started)
         return compiled(*arguments)
 
     return cast(Function, call)
 
 
-def _compile(loop: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+def summing_kernel(loop: Function) -> Function:
+    """A kernel that may add in any order, which lets its sums use vector instructions."""
+    return kernel(loop, ("contract", "reassoc"))
+
+
+def _compile(loop: Callable[..., Any], arguments: tuple[Any, ...], liberties: tuple[str, ...]) -> Any:
     import numba
 
-    # Fused multiply-add only: the other fast-math flags would break infinite bounds.
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    options = {"nogil": True, "error_model": "numpy", "fastmath": set(liberties)}
     try:
         compiled = numba.njit(cache=True, **options)(loop)
     except RuntimeError:  # no folder to cache in is writable

@@ -1,5 +1,7 @@
 """The metric that needs no factor, and so works with any operator."""
 
+import numpy as np
+
 from proxform.arrays import Array, dot, norm
 from proxform.backends.metrics import Metric
 from proxform.backends.vectors import add_product, descend, weighted_difference
@@ -8,6 +10,9 @@ from proxform.form import Point
 from proxform.operators import spectral_norm
 
 FAR_AHEAD = 30.0  # factor between the residuals
+LENGTHEN, SHORTEN = 1.25, 1.15  # factors on the steps; the second is a margin beyond the excess that was seen
+LONGEST = 100.0  # times the steps that ‖DKE‖ allows
+UNSTABLE = 0.95  # of the limit √(τR)·‖K‖ = 1
 NO_ROWS = 1e-8  # times the usual ω: without rows a step is a prox of the whole objective, and may be long
 
 
@@ -24,6 +29,7 @@ class DiagonalMetric(Metric):
             return E * K.adjoint(D2 * K.apply(E * x))
 
         self.norm = work.keep("norm", lambda: spectral_norm(gram, E.size) ** 0.5 if D2.size else 0.0) or 1.0
+        self.least = self.norm / LONGEST
         # An explicit gradient step of length 1/L leaves half of the reflection.
         self.reflection = 1.0 if self.form.f.P is None else 0.5
         self.set_weight(self.omega if D2.size else NO_ROWS * self.scaling.weight)
@@ -34,6 +40,7 @@ class DiagonalMetric(Metric):
         self.step = self.tau / (1 + self.tau * self.form.f.q)  # the diagonal quadratic joins g's prox
         self.R = omega / self.norm * self.scaling.D**2
         self.dual_step = 1 / self.R
+        self.lengths = np.concatenate((1 / self.tau, self.dual_step)) ** 0.5
 
     def enter(self, point: Point) -> tuple[Array, Array]:
         return point.x, point.y
@@ -55,9 +62,23 @@ class DiagonalMetric(Metric):
     def rows(self, x: Array) -> Array:
         return self.form.K.apply(x)
 
-    def distance(self, dx: Array, dy: Array) -> float:
-        """Without its cross term −2·dyᵀK·dx, which costs a product and does not lead to better restarts."""
-        return (dot(dx, dx / self.tau) + dot(dy, dy * self.dual_step)) ** 0.5
+    def pack(self, x: Array, y: Array) -> Array:
+        return np.concatenate((x, y))
+
+    def unpack(self, u: Array) -> tuple[Array, Array]:
+        return u[: self.form.size], u[self.form.size :]
+
+    def overshoot(self, du: Array) -> float:
+        (dx, dy), (primal, dual) = self.unpack(du), map(norm, self.unpack(self.lengths * du))
+        excess = abs(dot(dy, self.rows(dx))) / (primal * dual or 1.0)
+        return excess if excess > UNSTABLE else 0.0
+
+    def shorten(self, factor: float) -> None:
+        self.norm *= SHORTEN * factor
+        self.set_weight(self.omega)
+
+    def lengthen(self) -> None:
+        self.norm = max(self.norm / LENGTHEN, self.least)
 
     def products(self, a: Array, b: Array) -> tuple[float, float]:
         weighted = a / self.step

@@ -11,9 +11,9 @@ import numpy as np
 
 from proxform.arrays import Array, largest
 from proxform.backends.certificates import Farkas, descent_ray, infeasibility
-from proxform.backends.halpern import halpern
 from proxform.backends.interruptions import interruptions
 from proxform.backends.metrics import step_cost
+from proxform.backends.restarts import restarted
 from proxform.backends.stopping import Verdict, judge
 from proxform.backends.workspace import Halt, Workspace
 from proxform.form import Point, ProxForm
@@ -153,7 +153,7 @@ class _Prover:
         if now.primal > eps and (farkas := infeasibility(form, scaling, now, now.y - previous.y)):
             return Result("infeasible", "a certificate shows that no point is feasible", steps, now, farkas)
         if now.dual > eps and (ray := descent_ray(form, scaling, now, now.x - previous.x)) is not None:
-            found = self._solve_constraints(halpern, steps, now, probe=True)
+            found = self._solve_constraints(restarted, steps, now, probe=True)
             if found.status == "optimal":
                 return Result(
                     "unbounded", "the objective falls along a feasible ray", found.steps, now, ray=ray
@@ -166,7 +166,7 @@ class _Prover:
         if self.work.errors[-1][0] < self.next_probe:
             return None
         length = self.work.errors[-1][0]
-        steady = for_at_most(length, partial(halpern, adapt_for=length // PROBE_ADAPTS))
+        steady = for_at_most(length, partial(restarted, anderson=False, adapt_for=length // PROBE_ADAPTS))
         if now.primal > eps and not self.feasible and largest(now.y / scaling.D) > SUSPECT * scaling.dual:
             found = self._solve_constraints(steady, steps, now, probe=False)
             self.feasible = found.status == "optimal"

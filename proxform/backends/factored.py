@@ -27,6 +27,7 @@ PROXIMAL = 1e-6  # times ω: the weight on entries that g leaves free, which kee
 class FactoredMetric(Metric):
     """x⁺ = x − (P + KᵀRK)⁻¹(∇f + Kᵀy), where g has joined h as identity rows below K.
 
+    The metric's own x is (Kx, x), so that a step needs one product with K.
     Any positive R is allowed, so each row gets the weight at which its z and its y move equally.
     """
 
@@ -71,47 +72,53 @@ class FactoredMetric(Metric):
     def set_weight(self, omega: float) -> None:
         super().set_weight(omega)
         self.R = np.where(self.guessed, omega * self.units * self.weights, self.squares)
-        self.dual_step = 1 / self.R
+        self.dual_step, self.lengths = 1 / self.R, np.sqrt(self.R)
         self.system.factor(self.diagonal + self.R[self.m :], self.R[: self.m])
 
     def enter(self, point: Point) -> tuple[Array, Array]:
-        s = np.zeros(point.x.size) if point.s is None else point.s()
-        return point.x, self.with_squares(point.x, np.concatenate((point.y, s)))
+        x, s = self.lifted(point.x), np.zeros(point.x.size) if point.s is None else point.s()
+        return x, self.with_squares(x, np.concatenate((point.y, s)))
+
+    def lifted(self, x: Array) -> Array:
+        return np.concatenate((self.form.K.apply(x), x))
 
     def with_squares(self, x: Array, y: Array) -> Array:
         """With R equal to its weight and y equal to its gradient, a square is minimised exactly."""
-        return (
-            y if self.guessed.all() else np.where(self.guessed, y, self.squares * (self.rows(x) + self.shift))
-        )
+        return y if self.guessed.all() else np.where(self.guessed, y, self.squares * (x + self.shift))
 
     def primal(self, x: Array, y: Array) -> Array:
-        self.gradient = self.form.f.gradient(x) + self.form.K.adjoint(y[: self.m]) + y[self.m :]
-        return x - self.system.solve(self.gradient)
+        m = self.m
+        self.gradient = self.form.f.gradient(x[m:]) + self.form.K.adjoint(y[:m]) + y[m:]
+        return self.lifted(x[m:] - self.system.solve(self.gradient))
 
     def dual(self, x: Array, y: Array) -> tuple[Array, Array]:
         m, step = self.m, self.dual_step
-        v = add_product(self.rows(x), step, y)
+        v = add_product(x, step, y)
         z = np.concatenate((self.form.h.prox(v[:m], step[:m]), self.form.g.prox(v[m:], step[m:])))
         self.latest = weighted_difference(self.R, v, z), z
         return self.latest
 
     def point(self, x: Array, y: Array, z: Array) -> Point:
         m = self.m
-        return Point(np.where(self.folded, z[m:], x), y[:m], z[:m], y[m:].copy, self.notes)
+        return Point(np.where(self.folded, z[m:], x[m:]), y[:m], z[:m], y[m:].copy, self.notes)
 
     def rows(self, x: Array) -> Array:
-        return np.concatenate((self.form.K.apply(x), x))
+        return x
 
-    def distance(self, dx: Array, dy: Array) -> float:
-        w = self.rows(dx) - dy * self.dual_step
-        return dot(w, self.R * w) ** 0.5
+    def pack(self, x: Array, y: Array) -> Array:
+        """The step sees only x − y/R. It is taken from the latest x, which corrects the solve's errors."""
+        self.x = x
+        return x - self.dual_step * y
+
+    def unpack(self, u: Array) -> tuple[Array, Array]:
+        return self.x, weighted_difference(self.R, self.x, u)
 
     def products(self, a: Array, b: Array) -> tuple[float, float]:
-        return dot(self.gradient, a), dot(self.gradient, b)
+        return dot(self.gradient, a[self.m :]), dot(self.gradient, b[self.m :])
 
     def adapt(self, dx: Array, dy: Array, dz: Array) -> None:
         a, b = dz * dz * self.R * self.adaptive, dy * dy * self.dual_step * self.guessed
-        primal = dot(self.rows(dx) ** 2, self.R * self.guessed)
+        primal = dot(dx * dx, self.R * self.guessed)
         if self.cones.any():
             y, z = self.latest
             A, B = (z + self.shift) ** 2 * self.R * self.cones, y * y * self.dual_step * self.cones

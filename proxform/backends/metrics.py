@@ -7,8 +7,11 @@ PDHG and PDA are both written in these two steps.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Generator
+from typing import NamedTuple, TypeAlias
 
 from proxform.arrays import Array, dot
+from proxform.backends.vectors import extrapolate, weighted_distance
 from proxform.backends.workspace import Workspace
 from proxform.form import Point, ProxForm
 
@@ -24,6 +27,26 @@ def step_cost(form: ProxForm) -> float:
     return STEP_OVERHEAD + products + form.g.cost + form.h.cost + 4 * sum(form.K.shape)
 
 
+class Step(NamedTuple):
+    """What one primal and one dual step have reached."""
+
+    x: Array
+    y: Array
+    z: Array
+
+
+class End(NamedTuple):
+    """How a cycle of PDHG steps ended."""
+
+    step: Step
+    length: int
+    failed: bool = False
+    excess: float = 0.0  # the factor by which the steps proved too long, if they did
+
+
+Cycle: TypeAlias = Generator[Point, None, End]
+
+
 class Metric(ABC):
     """Steps in the user's units, set by the equilibration and by the primal weight ω."""
 
@@ -33,6 +56,7 @@ class Metric(ABC):
     stage: int  # the fewest steps between two changes of the weights
     lean: float  # the power by which ω also leans towards the residual that lags
     R: Array
+    lengths: Array  # the weight of each entry of a packed u in its length
 
     def __init__(self, work: Workspace) -> None:
         self.work, self.form, self.scaling = work, work.form, work.scaling
@@ -59,8 +83,11 @@ class Metric(ABC):
         """The map that y multiplies."""
 
     @abstractmethod
-    def distance(self, dx: Array, dy: Array) -> float:
-        """The length of a PDHG step, in the norm in which it is firmly nonexpansive."""
+    def pack(self, x: Array, y: Array) -> Array:
+        """u: all of x and y that the next PDHG step depends on, as one vector."""
+
+    @abstractmethod
+    def unpack(self, u: Array) -> tuple[Array, Array]: ...
 
     @abstractmethod
     def products(self, a: Array, b: Array) -> tuple[float, float]:
@@ -69,6 +96,30 @@ class Metric(ABC):
     @abstractmethod
     def adapt(self, dx: Array, dy: Array, dz: Array) -> None:
         """Rebalance the steps, given the movement since the last time."""
+
+    def pdhg(self, u: Array) -> tuple[Step, Array]:
+        """One PDHG step from u, and T(u)."""
+        x, y = self.unpack(u)
+        x_next = self.primal(x, y)
+        y_next, z = self.dual(extrapolate(x_next, x, 1.0), y)
+        return Step(x_next, y_next, z), self.pack(x_next, y_next)
+
+    def distance(self, u: Array, v: Array) -> float:
+        return weighted_distance(self.lengths, u, v)
+
+    def is_due(self, length: int, before: int) -> bool:
+        """Whether a cycle is so long, beside the steps before it, that the weights must be renewed."""
+        return length >= self.patience * (before + length)
+
+    def overshoot(self, du: Array) -> float:
+        """The factor by which the steps are too long along du; zero if they are not."""
+        return 0.0
+
+    def shorten(self, factor: float) -> None:
+        raise NotImplementedError
+
+    def lengthen(self) -> None:
+        pass
 
     def set_weight(self, omega: float) -> None:
         self.omega = self.work.kept[f"{self.name} weight"] = omega

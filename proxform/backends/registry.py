@@ -11,9 +11,9 @@ from proxform.backends.condat_vu import condat_vu
 from proxform.backends.dual_ascent import dual_ascent
 from proxform.backends.dykstra import dykstra, projectable
 from proxform.backends.fista import fista
-from proxform.backends.halpern import halpern
 from proxform.backends.multipliers import multipliers
 from proxform.backends.penalty import penalty
+from proxform.backends.restarts import restarted
 from proxform.backends.subgradient import subgradient
 from proxform.backends.tfocs import tfocs
 from proxform.backends.unified import unified
@@ -39,7 +39,7 @@ NEAREST = fit.all_of(fit.no_quadratic_form, fit.proximity_term)
 # The first variant of each solver is its default.
 SOLVERS: dict[str, dict[str, Method]] = {
     "PDHG": {
-        "halpern": Method(halpern, published=False),
+        "halpern": Method(restarted, ("anderson",), published=False),
         "chambolle-pock": Method(chambolle_pock, (*STEPS, "theta"), fit.no_quadratic_form),
         "unified": Method(unified, (*STEPS, "kappa"), fit.bounded_curvature),
         "loris-verhoeven": Method(partial(unified, kappa=0.0), STEPS, fit.bounded_curvature),

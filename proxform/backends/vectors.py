@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from proxform.arrays import Array, kernel
+from proxform.arrays import Array, kernel, summing_kernel
 
 
 @kernel
@@ -39,6 +39,15 @@ def weighted_difference(w: Array, x: Array, y: Array) -> Array:
     for i in range(x.size):
         out[i] = w[i] * (x[i] - y[i])
     return out
+
+
+@summing_kernel
+def weighted_distance(w: Array, x: Array, y: Array) -> float:
+    """‖w∘(x − y)‖"""
+    total = 0.0
+    for i in range(x.size):
+        total += (w[i] * (x[i] - y[i])) ** 2
+    return np.sqrt(total)
 
 
 @kernel

@@ -1,0 +1,109 @@
+"""One cycle of Anderson's extrapolation of the PDHG step, as in Walker and Ni."""
+
+from itertools import count
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from proxform.arrays import Array, summing_kernel
+from proxform.backends.metrics import Cycle, End, Metric, Step
+
+DEPTH = 10  # steps that are remembered
+SHORTEST = 8  # steps in a cycle: a restart forgets them all
+SUFFICIENT = 0.2  # restart when the step has shrunk to this share of the first one
+NECESSARY = 0.5  # a cycle that does not reach this share has failed
+MISSED = 2.0  # an extrapolation missed if its step is this many times the shortest so far
+MIXING = 0.5  # share of the reflection that is added to each step
+RIDGE = 1e-6  # on the older coefficients, so that equal residuals give a plain step
+FURTHEST = 1e3  # times the distance that plain steps could have gone
+
+
+def anderson(metric: Metric, anchor: Step, before: int) -> Cycle:
+    """With fᵢ = T(uᵢ) − uᵢ:  u ← Σ cᵢ·(uᵢ + β·fᵢ), where the cᵢ sum to one and minimise ‖Σ cᵢ·fᵢ‖."""
+    u = metric.pack(anchor.x, anchor.y)
+    step, Tu = metric.pdhg(u)
+    yield metric.point(*step)
+    first = least = last = metric.distance(Tu, u)
+    history, best = History(u, metric.lengths / (first or 1.0), 1 + MIXING * metric.reflection), step
+    history.add(u, Tu)
+    for k in count(1):
+        u = history.extrapolated(FURTHEST * k) if history.count else metric.pack(best.x, best.y)
+        step, Tu = metric.pdhg(u)
+        yield metric.point(*step)
+
+        r = (first or 1.0) * history.add(u, Tu)
+        if r > last and (excess := metric.overshoot(Tu - u)):
+            return End(best, k, excess=excess)
+        if missed := history.count > 2 and not r <= MISSED * least:
+            step, history.count = best, 0
+        elif r < least or history.count == 1:
+            best, least = step, r
+        if k >= max(SHORTEST, metric.stage) and (r <= SUFFICIENT * first or metric.is_due(k, before)):
+            break
+        last = r
+    return End(step, k, failed=not least <= NECESSARY * first)
+
+
+class History:
+    """The latest fᵢ, and uᵢ + β·fᵢ as seen from the anchor. Scaled to about 1, they fit single precision."""
+
+    def __init__(self, anchor: Array, scale: Array, beta: float) -> None:
+        self.anchor, self.scale, self.beta, self.count = anchor, scale, beta, 0
+        self.F, self.U = np.empty((2, DEPTH, anchor.size), np.float32)
+        self.gram, self.ones = np.zeros((DEPTH, DEPTH)), np.ones(DEPTH)
+
+    def add(self, u: Array, Tu: Array) -> float:
+        """Remember a step in place of the oldest, and return its length."""
+        self.newest, self.count = self.count % DEPTH, self.count + 1
+        kept = min(self.count, DEPTH)
+        return _record(self.F[:kept], self.U, self.gram, self.newest, u, Tu, self.anchor, self.scale, self.beta)
+
+    def extrapolated(self, reach: float) -> Array:
+        """The plain step stands in for an extrapolation that ends further than `reach` from the anchor."""
+        kept = min(self.count, DEPTH)
+        _, c, singular = dposv(_with_ridge(self.gram, kept, self.newest, RIDGE), self.ones[:kept])
+        if not singular:
+            u, distance = _mix(self.U, c, self.anchor, self.scale)
+            if distance <= reach:
+                return u
+        return _mix(self.U[self.newest :], self.ones[:1], self.anchor, self.scale)[0]
+
+
+@summing_kernel
+def _record(
+    F: Array, U: Array, gram: Array, row: int, u: Array, Tu: Array, anchor: Array, scale: Array, beta: float
+) -> float:
+    f, mixed = F[row], U[row]
+    for j in range(u.size):
+        change = scale[j] * (Tu[j] - u[j])
+        f[j], mixed[j] = change, scale[j] * (u[j] - anchor[j]) + beta * change
+    for i in range(len(F)):
+        total, other = 0.0, F[i]
+        for j in range(u.size):
+            total += np.float64(f[j]) * np.float64(other[j])
+        gram[row, i] = gram[i, row] = total
+    return np.sqrt(gram[row, row])
+
+
+@summing_kernel
+def _with_ridge(gram: Array, kept: int, newest: int, ridge: float) -> Array:
+    out = gram[:kept, :kept].copy()
+    for i in range(kept):
+        out[i, i] *= 1 + ridge * (i != newest)
+    return out
+
+
+@summing_kernel
+def _mix(U: Array, c: Array, anchor: Array, scale: Array) -> tuple[Array, float]:
+    """anchor + Σ cᵢ·Uᵢ/Σ cᵢ, unscaled, and its scaled distance from the anchor."""
+    u, whole, square = np.zeros(anchor.size), c.sum(), 0.0
+    for start in range(0, u.size, 2048):  # a stretch of u stays in the cache while the rows are added
+        part = u[start : start + 2048]
+        for i in range(c.size):
+            weight, row = c[i] / whole, U[i, start : start + 2048]
+            for j in range(part.size):
+                part[j] += weight * row[j]
+    for j in range(u.size):
+        square += u[j] * u[j]
+        u[j] = anchor[j] + u[j] / scale[j]
+    return u, np.sqrt(square)
