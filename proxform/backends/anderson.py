@@ -8,11 +8,12 @@ from scipy.linalg.lapack import dposv
 from proxform.arrays import Array, summing_kernel
 from proxform.backends.metrics import Cycle, End, Metric, Step
 
-DEPTH = 10  # steps that are remembered
-SHORTEST = 8  # steps in a cycle: a restart forgets them all
-SUFFICIENT = 0.2  # restart when the step has shrunk to this share of the first one
+DEPTHS = 5, 20  # steps that are remembered: the more, the costlier a step is beside a pass over u
+PASS = 3.0  # nanoseconds of a step, for each entry of u, that justify remembering one more
+SHORTEST = 6  # steps in a cycle: a restart forgets them all
+SUFFICIENT = 0.1  # restart when the step has shrunk to this share of the first one
 NECESSARY = 0.5  # a cycle that does not reach this share has failed
-MISSED = 2.0  # an extrapolation missed if its step is this many times the shortest so far
+MISSED = 1.5  # an extrapolation missed if its step is this many times the shortest so far
 MIXING = 0.5  # share of the reflection that is added to each step
 RIDGE = 1e-6  # on the older coefficients, so that equal residuals give a plain step
 FURTHEST = 1e3  # times the distance that plain steps could have gone
@@ -24,7 +25,8 @@ def anderson(metric: Metric, anchor: Step, before: int) -> Cycle:
     step, Tu = metric.pdhg(u)
     yield metric.point(*step)
     first = least = last = metric.distance(Tu, u)
-    history, best = History(u, metric.lengths / (first or 1.0), 1 + MIXING * metric.reflection), step
+    depth = int(min(max(metric.cost / (PASS * u.size), DEPTHS[0]), DEPTHS[1]))
+    history, best = History(u, metric.lengths / (first or 1.0), 1 + MIXING * metric.reflection, depth), step
     history.add(u, Tu)
     for k in count(1):
         u = history.extrapolated(FURTHEST * k) if history.count else metric.pack(best.x, best.y)
@@ -47,26 +49,26 @@ def anderson(metric: Metric, anchor: Step, before: int) -> Cycle:
 class History:
     """The latest fᵢ, and uᵢ + β·fᵢ as seen from the anchor. Scaled to about 1, they fit single precision."""
 
-    def __init__(self, anchor: Array, scale: Array, beta: float) -> None:
-        self.anchor, self.scale, self.beta, self.count = anchor, scale, beta, 0
-        self.F, self.U = np.empty((2, DEPTH, anchor.size), np.float32)
-        self.gram, self.ones = np.zeros((DEPTH, DEPTH)), np.ones(DEPTH)
+    def __init__(self, anchor: Array, scale: Array, beta: float, depth: int) -> None:
+        self.anchor, self.scale, self.beta, self.depth, self.count = anchor, scale, beta, depth, 0
+        self.F, self.U = np.empty((2, depth, anchor.size), np.float32)
+        self.gram, self.ones = np.zeros((depth, depth)), np.ones(depth)
 
     def add(self, u: Array, Tu: Array) -> float:
         """Remember a step in place of the oldest, and return its length."""
-        self.newest, self.count = self.count % DEPTH, self.count + 1
-        kept = min(self.count, DEPTH)
+        self.newest, self.count = self.count % self.depth, self.count + 1
+        kept = min(self.count, self.depth)
         return _record(self.F[:kept], self.U, self.gram, self.newest, u, Tu, self.anchor, self.scale, self.beta)
 
     def extrapolated(self, reach: float) -> Array:
         """The plain step stands in for an extrapolation that ends further than `reach` from the anchor."""
-        kept = min(self.count, DEPTH)
+        kept = min(self.count, self.depth)
         _, c, singular = dposv(_with_ridge(self.gram, kept, self.newest, RIDGE), self.ones[:kept])
         if not singular:
-            u, distance = _mix(self.U, c, self.anchor, self.scale)
+            u, distance = _unscaled((c / c.sum()).astype(np.float32) @ self.U[:kept], self.anchor, self.scale)
             if distance <= reach:
                 return u
-        return _mix(self.U[self.newest :], self.ones[:1], self.anchor, self.scale)[0]
+        return _unscaled(self.U[self.newest], self.anchor, self.scale)[0]
 
 
 @summing_kernel
@@ -94,16 +96,9 @@ def _with_ridge(gram: Array, kept: int, newest: int, ridge: float) -> Array:
 
 
 @summing_kernel
-def _mix(U: Array, c: Array, anchor: Array, scale: Array) -> tuple[Array, float]:
-    """anchor + Σ cᵢ·Uᵢ/Σ cᵢ, unscaled, and its scaled distance from the anchor."""
-    u, whole, square = np.zeros(anchor.size), c.sum(), 0.0
-    for start in range(0, u.size, 2048):  # a stretch of u stays in the cache while the rows are added
-        part = u[start : start + 2048]
-        for i in range(c.size):
-            weight, row = c[i] / whole, U[i, start : start + 2048]
-            for j in range(part.size):
-                part[j] += weight * row[j]
+def _unscaled(offset: Array, anchor: Array, scale: Array) -> tuple[Array, float]:
+    """anchor + offset/scale, and the length of the offset."""
+    u, square = np.empty(anchor.size), 0.0
     for j in range(u.size):
-        square += u[j] * u[j]
-        u[j] = anchor[j] + u[j] / scale[j]
+        u[j], square = anchor[j] + offset[j] / scale[j], square + np.float64(offset[j]) ** 2
     return u, np.sqrt(square)

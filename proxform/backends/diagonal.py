@@ -4,14 +4,18 @@ import numpy as np
 
 from proxform.arrays import Array, dot, norm
 from proxform.backends.metrics import Metric
+from proxform.backends.smooth import Loss
 from proxform.backends.vectors import add_product, descend, weighted_difference
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
-from proxform.operators import spectral_norm
+from proxform.operators.base import LANCZOS_STEPS, spectral_norm
 
+LEAN = 0.05
 FAR_AHEAD = 30.0  # factor between the residuals
-LENGTHEN, SHORTEN = 1.25, 1.15  # factors on the steps; the second is a margin beyond the excess that was seen
+LENGTHEN, SHORTEN = 1.5, 1.15  # factors on the steps; the second is a margin beyond the excess that was seen
 LONGEST = 100.0  # times the steps that ‖DKE‖ allows
+FIRST_STEP = 0.1  # the first dual step, as a share of the curvature, if all terms are smooth
+ROUGH = 3  # Lanczos steps
 UNSTABLE = 0.95  # of the limit √(τR)·‖K‖ = 1
 NO_ROWS = 1e-8  # times the usual ω: without rows a step is a prox of the whole objective, and may be long
 
@@ -19,19 +23,26 @@ NO_ROWS = 1e-8  # times the usual ω: without rows a step is a prox of the whole
 class DiagonalMetric(Metric):
     """x⁺ = prox of g at x − τ·(∇f + Kᵀy), with τ = E²/(ω‖DKE‖) and R = ω·D²/‖DKE‖."""
 
-    name, patience, stage, lean = "diagonal", 0.3, 3, 0.05
+    name, patience, stage = "diagonal", 0.3, 3
 
-    def __init__(self, work: Workspace) -> None:
+    def __init__(self, work: Workspace, guarded: bool = False) -> None:
+        """A `guarded` method watches for steps that are too long, and so needs only a rough norm."""
         super().__init__(work)
         K, D2, E = self.form.K, self.scaling.D**2, self.scaling.E
 
         def gram(x: Array) -> Array:
             return E * K.adjoint(D2 * K.apply(E * x))
 
-        self.norm = work.keep("norm", lambda: spectral_norm(gram, E.size) ** 0.5 if D2.size else 0.0) or 1.0
+        steps = 0 if not D2.size else ROUGH if guarded else LANCZOS_STEPS
+        self.norm = work.keep(f"norm after {steps}", lambda: spectral_norm(gram, E.size, steps) ** 0.5) or 1.0
         self.least = self.norm / LONGEST
         # An explicit gradient step of length 1/L leaves half of the reflection.
         self.reflection = 1.0 if self.form.f.P is None else 0.5
+        curvatures = Loss(self.form).curvatures
+        self.smooth = curvatures.size > 0 and np.isfinite(curvatures).all()
+        self.lean = 0.0 if self.smooth else LEAN
+        if self.smooth and "diagonal weight" not in work.kept:
+            self.omega = FIRST_STEP * self.norm * np.exp(np.log(curvatures / D2).mean())
         self.set_weight(self.omega if D2.size else NO_ROWS * self.scaling.weight)
 
     def set_weight(self, omega: float) -> None:
@@ -86,5 +97,5 @@ class DiagonalMetric(Metric):
 
     def adapt(self, dx: Array, dy: Array, dz: Array) -> None:
         # Multipliers that are not unique drift without progress; a primal residual far ahead shows it.
-        drift = min(1.0, FAR_AHEAD * self.work.imbalance()) ** 0.7
+        drift = 1.0 if self.smooth else min(1.0, FAR_AHEAD * self.work.imbalance()) ** 0.7
         self.set_weight(self.moved_weight(norm(dx / self.scaling.E), drift * norm(dy / self.scaling.D)))

@@ -15,19 +15,23 @@ from proxform.backends.interruptions import interruptions
 from proxform.backends.metrics import step_cost
 from proxform.backends.restarts import restarted
 from proxform.backends.stopping import Verdict, judge
+from proxform.backends.threads import blas_threads
 from proxform.backends.workspace import Halt, Workspace
 from proxform.form import Point, ProxForm
 
 Run: TypeAlias = Callable[[Workspace, Point], Iterator[Point]]
 
-CHECK_OVERHEAD = 120_000  # nanoseconds of interpreter time in one stopping test
+CHECK_OVERHEAD = 50_000  # nanoseconds of interpreter time in one stopping test
+GAP_RANGE = 2.0  # how far a prediction may move the gap between two tests
 LONGEST_GAP = 200  # steps between two tests
 HEAP_BLOCK = (
     30_000_000  # bytes; once it has freed this much, glibc reuses long vectors instead of unmapping them
 )
+HEAVY_PRODUCT, HEAVY_GROUP = 1.5e5, 50_000  # nanoseconds, and entries of a matrix under a spectral atom
 STEP_LIMIT = 300_000  # where none is given
 PATIENCE = 20_000  # steps, or
 PATIENCE_COST = 6e10  # estimated nanoseconds, before a run with no step limit can be given up as hopeless
+LOOK_GROWTH = 1.15  # the run grows by this factor between two searches for a certificate
 FIRST_PROBE = 200  # steps before a probe for a certificate, which starts if
 SUSPECT = 1e5  # the iterates have grown to this multiple of their scale
 PROBE_ADAPTS = 20  # a probe adapts its weights during one in this many of its steps
@@ -74,12 +78,12 @@ def drive(
     """
     form, eps, watcher, first = work.form, work.eps, limits.watcher, steps
     ratio, due, point = 2 + CHECK_OVERHEAD / step_cost(form), steps + 1, start
-    if form.size + form.h.size > 10_000:
+    if form.size + form.h.size > 10_000 or form.K.entries > 1e5:
         np.empty(HEAP_BLOCK, np.uint8)
     best = previous = None
     stop = halt = ""
     prover = _Prover(work, limits, probe)
-    with np.errstate(all="ignore"), interruptions() as interruption:
+    with np.errstate(all="ignore"), interruptions() as interruption, blas_threads(_is_heavy(form)):
         try:
             for point in run(work, start):
                 steps += 1
@@ -105,8 +109,7 @@ def drive(
                 if limits.max_iters is None and _is_hopeless(work):
                     raise Halt("progress has stalled")
                 previous = now
-                # This spacing balances the cost of the tests against the steps wasted after convergence.
-                due = steps + min(round((ratio * (steps - first)) ** 0.5), LONGEST_GAP)
+                due = steps + _gap(work, ratio)
         except Halt as reason:
             halt = str(reason)
         except np.linalg.LinAlgError:
@@ -124,10 +127,29 @@ def drive(
     return Result("user_limit", stop or halt, steps, best, cut_short=bool(stop))
 
 
+def _gap(work: Workspace, ratio: float) -> int:
+    """Steps until the next test: those that the latest rate of convergence predicts, within bounds.
+
+    With no prediction, the square root balances the tests' cost against the steps wasted at the end.
+    """
+    (then, before), (now, error) = work.errors[-2:][0], work.errors[-1]
+    gap = (ratio * now) ** 0.5
+    if error < before < np.inf:
+        ahead = (now - then) * np.log(error / work.eps) / np.log(before / error)
+        gap = min(max(ahead + 1, gap / GAP_RANGE), gap * GAP_RANGE)
+    return min(round(gap), LONGEST_GAP)
+
+
 def _limit(limits: Limits, steps: int) -> str:
     if steps >= (limits.max_iters or STEP_LIMIT):
         return "max_iters was reached"
     return "time_limit was reached" if time.perf_counter() >= limits.deadline else ""
+
+
+def _is_heavy(form: ProxForm) -> bool:
+    """Whether a product or a decomposition is large enough to share between threads."""
+    products = max(form.K.cost, 0 if form.f.P is None else form.f.P.cost)
+    return products > HEAVY_PRODUCT or any(b.atom.width > HEAVY_GROUP for b in (*form.g, *form.h))
 
 
 def _is_hopeless(work: Workspace) -> bool:
@@ -146,10 +168,14 @@ class _Prover:
     def __init__(self, work: Workspace, limits: Limits, may_probe: bool) -> None:
         self.work, self.limits = work, replace(limits, watcher=None)
         self.next_probe = FIRST_PROBE if may_probe else np.inf
+        self.next_look = 0.0
         self.feasible, self.spent = False, 0  # the steps that probes took
 
     def __call__(self, steps: int, now: Verdict, previous: Verdict) -> Result | None:
         form, scaling, eps = self.work.form, self.work.scaling, self.work.eps
+        if steps < self.next_look:
+            return None
+        self.next_look = LOOK_GROWTH * steps
         if now.primal > eps and (farkas := infeasibility(form, scaling, now, now.y - previous.y)):
             return Result("infeasible", "a certificate shows that no point is feasible", steps, now, farkas)
         if now.dual > eps and (ray := descent_ray(form, scaling, now, now.x - previous.x)) is not None:

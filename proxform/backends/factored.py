@@ -8,7 +8,7 @@ from proxform.arrays import Array, dot, largest
 from proxform.atoms.base import Atom
 from proxform.atoms.elementwise import Square
 from proxform.atoms.sets import Box
-from proxform.backends.metrics import Metric, step_cost
+from proxform.backends.metrics import Metric
 from proxform.backends.systems import Plan
 from proxform.backends.vectors import add_product, weighted_difference
 from proxform.backends.workspace import Workspace
@@ -42,7 +42,8 @@ class FactoredMetric(Metric):
             work.keep("system", lambda: plan.make(form.K, form.f.P if form.f.convex else None)),
         )
         self.diagonal = form.f.q if form.f.convex else work.curvature / self.scaling.E**2 + form.f.q
-        self.stage = min(max(round(plan.factor / (plan.solve + step_cost(form)) / 2), STAGES[0]), STAGES[1])
+        self.cost += plan.solve
+        self.stage = min(max(round(plan.factor / self.cost / 2), STAGES[0]), STAGES[1])
         self.units = np.concatenate((self.scaling.D, 1 / self.scaling.E)) ** 2
 
         # Some rows need no guess: equations, entries that g leaves free, and squares.

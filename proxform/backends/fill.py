@@ -7,14 +7,15 @@ from scipy.sparse.linalg import spilu
 
 from proxform.arrays import Array, Matrix, kernel
 
+NEIGHBOURS, HOPS, SAMPLE = 12, 4, 5  # of the test for a tangled matrix
 BANDED = 4  # a factor at most this many times fuller than its matrix needs no better order
 
 
-def factor_size(upper: Matrix, limit: float, tangled: float = 0) -> tuple[float, float]:
+def factor_size(upper: Matrix, limit: float, side: int) -> tuple[float, float]:
     """The entries of the factor under a good order, and the sum of its squared column counts.
 
-    Both are infinite once the entries pass `limit`. Unless the matrix is banded, a dense block of order
-    `tangled` is assumed, because on such a matrix the search for an order takes as long as a solve.
+    Both are infinite once the entries pass `limit`. For a tangled matrix, a dense block of order `side`
+    is assumed, because there the search for an order takes as long as a solve and finds nothing better.
     """
     size = upper.shape[0]
     pattern = sp.csc_array((np.ones(upper.nnz), upper.indices, upper.indptr), shape=upper.shape)
@@ -33,12 +34,24 @@ def factor_size(upper: Matrix, limit: float, tangled: float = 0) -> tuple[float,
     found = count(reverse_cuthill_mckee(sparse, symmetric_mode=True), min(limit, BANDED * upper.nnz))
     if np.isfinite(found[0]):
         return found
-    if tangled:
-        return tangled**2 / 2, tangled**3 / 3
+    if _is_tangled(sparse):
+        return side**2 / 2, side**3 / 3
     # SciPy offers minimum degree only through a factorisation: ask for one that drops every entry.
     dominant, options = (sparse + size * sp.eye_array(rest.size)).tocsc(), {"SymmetricMode": True}
     factors = spilu(dominant, 1e3, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
     return count(np.argsort(factors.perm_c), limit)
+
+
+def _is_tangled(pattern: Matrix) -> bool:
+    """Whether entries have many neighbours, and a few hops from a typical one reach most of the others."""
+    size = pattern.shape[0]
+    if pattern.nnz < NEIGHBOURS * size:
+        return False
+    reached = np.zeros((size, SAMPLE))
+    reached[np.linspace(0, size - 1, SAMPLE + 2, dtype=int)[1:-1], np.arange(SAMPLE)] = 1
+    for _ in range(HOPS):
+        reached = pattern @ reached
+    return bool(np.median(np.count_nonzero(reached, axis=0)) > size / 2)
 
 
 @kernel

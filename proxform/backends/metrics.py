@@ -61,6 +61,7 @@ class Metric(ABC):
     def __init__(self, work: Workspace) -> None:
         self.work, self.form, self.scaling = work, work.form, work.scaling
         self.omega = work.kept.get(f"{self.name} weight", self.scaling.weight)
+        self.cost = step_cost(work.form)  # nanoseconds for one step
         self.notes: dict[str, float] = {}
 
     @abstractmethod

@@ -18,7 +18,7 @@ WAIT = 1.3  # after steps that were too long, the run grows by this factor befor
 def restarted(
     work: Workspace, start: Point, anderson: bool = True, adapt_for: float = np.inf
 ) -> Iterator[Point]:
-    return in_best_metric(partial(cycles, anderson=anderson, adapt_for=adapt_for), work, start)
+    return in_best_metric(partial(cycles, anderson=anderson, adapt_for=adapt_for), work, start, guarded=True)
 
 
 def cycles(metric: Metric, start: Point, anderson: bool, adapt_for: float) -> Iterator[Point]:

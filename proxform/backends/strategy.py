@@ -18,7 +18,7 @@ PLANNING = 300  # nanoseconds per nonzero that it takes to count a sparse factor
 
 
 def in_best_metric(
-    run: Callable[[Metric, Point], Iterator[Point]], work: Workspace, start: Point
+    run: Callable[[Metric, Point], Iterator[Point]], work: Workspace, start: Point, guarded: bool = False
 ) -> Iterator[Point]:
     """Start without a factor unless one is cheap, and get one when the trend says that it pays."""
     form, cost = work.form, step_cost(work.form)
@@ -46,7 +46,7 @@ def in_best_metric(
         yield from run(DiagonalMetric(work), start)
     if "system" not in work.kept and not (20 * PLANNING * entries < AT_ONCE and price(plan()) < AT_ONCE):
         checks = len(work.errors)
-        for steps, point in enumerate(run(DiagonalMetric(work), start)):
+        for steps, point in enumerate(run(DiagonalMetric(work, guarded), start)):
             yield point
             if checks < (checks := len(work.errors)) and pays(steps):
                 start = point

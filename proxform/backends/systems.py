@@ -10,13 +10,15 @@ import scipy.sparse as sp
 from scipy.linalg.blas import dtrsv
 from scipy.sparse.linalg import LinearOperator, cg
 
-from proxform.arrays import Array, Matrix, dense, fits, norm
+from proxform.arrays import Array, Matrix, dense, fits, kernel, norm
 from proxform.backends.fill import factor_size
+from proxform.backends.threads import blas_threads
 from proxform.operators import Operator
 
 FLOP = 0.025  # nanoseconds for one dense floating-point operation
 RUN, FACTORS = 200, 18  # steps and factorisations in a typical run
-TANGLED = 0.2  # share of a Gram matrix that must be filled for its factor to count as dense
+THIN = 0.12  # share of nonzeros below which a Gram matrix is summed entry by entry
+SHARED_ORDER = 700  # from this order on, a dense factorisation gains from several threads
 MARK = 1e-300  # holds a place on the diagonal
 REFINE_ABOVE = 1e-7  # relative error of a solve beyond which each one is refined once
 
@@ -77,7 +79,7 @@ class Normal(System):
 
     def __init__(self, K: Operator, P: Operator | None) -> None:
         super().__init__(K, P)
-        self.matrix, self.base = K.matrix(), 0.0 if P is None else dense(P.matrix())
+        self.matrix, self.base = _for_gram(K.matrix()), 0.0 if P is None else dense(P.matrix())
 
     def _factor(self, d: Array, R: Array) -> None:
         self.inverse = _cholesky(_gram(self.matrix, R) + self.base, d)
@@ -91,7 +93,7 @@ class Woodbury(System):
 
     def __init__(self, K: Operator, P: Operator | None) -> None:
         super().__init__(K, P)
-        self.matrix = K.matrix().T
+        self.matrix = _for_gram(K.matrix().T)
 
     def _factor(self, d: Array, R: Array) -> None:
         self.inverse = _cholesky(_gram(self.matrix, 1 / d), 1 / R)
@@ -129,8 +131,8 @@ def dense_plan(K: Operator, P: Operator | None) -> Plan | None:
     plans = []
     for make, side, other, products in ((Normal, n, m, 0), (Woodbury, m, n, 2)):
         if side and (make is Normal or P is None) and fits(24 * side**2 + 24 * entries):
-            gram = min(FLOP * other * side**2 + 2 * m * n, 15 * K.entries**2 / max(other, 1) + 3e5)
-            factor = 4e4 + gram + FLOP * side**3 / 2 + 25 * side**2
+            gram = min(FLOP * other * side**2 + 2 * m * n, 2 * K.entries**2 / max(other, 1))
+            factor = 4e4 + gram + FLOP * side**3 / 2 + 8 * side**2
             plans.append(Plan(make, factor, 3000 + 0.6 * side**2 + products * (K.cost + 2000)))
     return min(plans, key=lambda plan: plan.cost, default=None)
 
@@ -142,10 +144,7 @@ def sparse_plan(K: Operator, P: Operator | None, limit: float) -> Plan | None:
         return None
     if size**3 < 1e3 * entries + 1e6:  # even a full factor costs less than counting
         return _sparse(size, min(size**2 / 2, 3 * entries), min(size**3 / 3, 30 * entries))
-    # Eliminating either side of K fills a good share of the other side's block.
-    m, n = K.shape
-    tangled = entries > 3e4 and K.entries**2 > TANGLED * max(m * m * n, 1) * min(1, n / max(m, 1))
-    filled, work = factor_size(saddle_matrix(K, P), limit / RUN, min(m, n) * tangled)
+    filled, work = factor_size(saddle_matrix(K, P), limit / RUN, min(K.shape))
     plan = _sparse(size, filled, work)
     return plan if fits(32 * filled) and plan.cost <= limit else None
 
@@ -173,10 +172,26 @@ def saddle_matrix(K: Operator, P: Operator | None) -> Matrix:
 
 
 def _gram(A: Matrix, weights: Array) -> Array:
-    if sp.issparse(A) and A.shape[0] * A.shape[1] < 4e4 + 8 * A.nnz:
-        A = A.toarray()
+    """Aᵀ diag(weights) A"""
+    if sp.issparse(A):
+        return _sparse_gram(A.indptr.astype(np.uint64), A.indices.astype(np.uint32), A.data, weights, A.shape[1])
     scaled = A * np.sqrt(weights)[:, None]
-    return dense(scaled.T @ scaled)
+    return scaled.T @ scaled
+
+
+def _for_gram(A: Matrix) -> Matrix:
+    return sp.csr_array(A) if sp.issparse(A) and A.nnz < THIN * A.shape[0] * A.shape[1] else dense(A)
+
+
+@kernel
+def _sparse_gram(starts: Array, columns: Array, values: Array, weights: Array, size: int) -> Array:
+    G = np.zeros((size, size))
+    for i in range(weights.size):
+        for j in range(starts[i], starts[i + 1]):
+            row, factor = G[columns[j]], weights[i] * values[j]
+            for k in range(starts[i], starts[i + 1]):
+                row[columns[k]] += factor * values[k]
+    return G
 
 
 def _cholesky(G: Array, diagonal: Array) -> Callable[[Array], Array]:
@@ -185,7 +200,8 @@ def _cholesky(G: Array, diagonal: Array) -> Callable[[Array], Array]:
     while True:
         np.fill_diagonal(G, diagonal * (1 + jitter))
         try:
-            upper = np.linalg.cholesky(G).T
+            with blas_threads(len(G) >= SHARED_ORDER):
+                upper = np.linalg.cholesky(G).T
             return lambda r: dtrsv(upper, dtrsv(upper, r, trans=1), overwrite_x=True)
         except np.linalg.LinAlgError:
             if jitter > 1:

@@ -43,13 +43,16 @@ class Operator(ABC):
         return spectral_norm(lambda x: self.adjoint(self.apply(x)), self.shape[1]) ** 0.5
 
 
-def spectral_norm(product: Callable[[Array], Array], size: int) -> float:
-    """A slight overestimate of the norm of a symmetric map, by the Lanczos recurrence."""
+def spectral_norm(product: Callable[[Array], Array], size: int, steps: int = LANCZOS_STEPS) -> float:
+    """A slight overestimate of the norm of a symmetric map, by the Lanczos recurrence.
+
+    With only a few `steps` it is a rough estimate from below.
+    """
     v, previous = np.random.default_rng(0).standard_normal(size), np.zeros(size)
     v /= norm(v) or 1.0
-    T = np.zeros((LANCZOS_STEPS + 1, LANCZOS_STEPS + 1))
+    T = np.zeros((steps + 1, steps + 1))
     beta = estimate = 0.0
-    for k in range(min(size, LANCZOS_STEPS)):
+    for k in range(min(size, steps)):
         w = product(v)
         T[k, k] = dot(v, w)
         w = w - T[k, k] * v - beta * previous

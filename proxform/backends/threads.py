@@ -1,0 +1,48 @@
+"""How many threads BLAS uses during a run.
+
+Waking a second thread can take milliseconds, a hundred times as long as a small product or decomposition.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+_lock = threading.Lock()
+_votes: dict[object, bool] = {}  # of the blocks that are running: whether each has work for several threads
+_before: list[int] = []  # the threads of each library, while we hold them at one
+
+
+@cache
+def _libraries() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+@contextmanager
+def blas_threads(several: bool) -> Iterator[None]:
+    """The setting belongs to the process. It is one thread while blocks run and none of them wants more."""
+    key = object()
+    try:
+        with _lock:
+            _votes[key] = several
+            _follow_votes()
+        yield
+    finally:
+        with _lock:
+            _votes.pop(key, None)
+            _follow_votes()
+
+
+def _follow_votes() -> None:
+    single = bool(_votes) and not any(_votes.values())
+    if single and not _before:
+        _before.extend(library.num_threads for library in _libraries())
+        for library in _libraries():
+            library.set_num_threads(1)
+    elif _before and not single:
+        for library, count in zip(_libraries(), _before):
+            library.set_num_threads(count)
+        _before.clear()
