@@ -12,6 +12,7 @@ from proxform.backends.strategy import in_best_metric
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
 
+
 WAIT = 1.3  # after steps that were too long, the run grows by this factor before they are lengthened again
 
 
@@ -31,7 +32,7 @@ def cycles(metric: Metric, start: Point, anderson: bool, adapt_for: float) -> It
         if excess:
             metric.shorten(excess)
             lengthen_from = WAIT * (total + length)
-        elif total < adapt_for:
+        elif total < adapt_for and (not failed or metric.is_due(length, total)):
             if total >= lengthen_from:
                 metric.lengthen()
             metric.adapt(*(now - then for now, then in zip(end, anchor)))

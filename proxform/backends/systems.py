@@ -7,20 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import qdldl
 import scipy.sparse as sp
-from scipy.linalg.blas import dtrsv
 from scipy.sparse.linalg import LinearOperator, cg
 
-from proxform.arrays import Array, Matrix, dense, fits, kernel, norm
+from proxform.arrays import Array, Matrix, dense, fits, norm
 from proxform.backends.fill import factor_size
-from proxform.backends.threads import blas_threads
+from proxform.backends.gram import Gram
 from proxform.operators import Operator
 
 FLOP = 0.025  # nanoseconds for one dense floating-point operation
-RUN, FACTORS = 200, 18  # steps and factorisations in a typical run
-THIN = 0.12  # share of nonzeros below which a Gram matrix is summed entry by entry
-SHARED_ORDER = 700  # from this order on, a dense factorisation gains from several threads
+RUN, FACTORS = 90, 7  # steps and factorisations in a typical run
 MARK = 1e-300  # holds a place on the diagonal
-REFINE_ABOVE = 1e-7  # relative error of a solve beyond which each one is refined once
+REFINE_ABOVE = 1e-5  # relative error of a solve beyond which each one is refined once
 
 
 class System(ABC):
@@ -79,10 +76,10 @@ class Normal(System):
 
     def __init__(self, K: Operator, P: Operator | None) -> None:
         super().__init__(K, P)
-        self.matrix, self.base = _for_gram(K.matrix()), 0.0 if P is None else dense(P.matrix())
+        self.gram = Gram(K.matrix(), None if P is None else dense(P.matrix()))
 
     def _factor(self, d: Array, R: Array) -> None:
-        self.inverse = _cholesky(_gram(self.matrix, R) + self.base, d)
+        self.inverse = self.gram.solver(R, d)
 
     def _solve(self, r: Array) -> Array:
         return self.inverse(r)
@@ -93,10 +90,10 @@ class Woodbury(System):
 
     def __init__(self, K: Operator, P: Operator | None) -> None:
         super().__init__(K, P)
-        self.matrix = _for_gram(K.matrix().T)
+        self.gram = Gram(K.matrix().T)
 
     def _factor(self, d: Array, R: Array) -> None:
-        self.inverse = _cholesky(_gram(self.matrix, 1 / d), 1 / R)
+        self.inverse = self.gram.solver(1 / d, 1 / R)
 
     def _solve(self, r: Array) -> Array:
         return (r - self.K.adjoint(self.inverse(self.K.apply(r / self.d)))) / self.d
@@ -115,15 +112,16 @@ class ConjugateGradients(System):
 
 
 class Plan(NamedTuple):
-    """A kind of system, with the nanoseconds that it takes to factor and to solve."""
+    """A kind of system, with the nanoseconds that it takes to set up, to factor and to solve."""
 
     make: Callable[[Operator, Operator | None], System]
     factor: float
     solve: float
+    setup: float = 0.0
 
     @property
     def cost(self) -> float:
-        return FACTORS * self.factor + RUN * self.solve
+        return self.setup + FACTORS * self.factor + RUN * self.solve
 
 
 def dense_plan(K: Operator, P: Operator | None) -> Plan | None:
@@ -132,8 +130,8 @@ def dense_plan(K: Operator, P: Operator | None) -> Plan | None:
     for make, side, other, products in ((Normal, n, m, 0), (Woodbury, m, n, 2)):
         if side and (make is Normal or P is None) and fits(24 * side**2 + 24 * entries):
             gram = min(FLOP * other * side**2 + 2 * m * n, 2 * K.entries**2 / max(other, 1))
-            factor = 4e4 + gram + FLOP * side**3 / 2 + 8 * side**2
-            plans.append(Plan(make, factor, 3000 + 0.6 * side**2 + products * (K.cost + 2000)))
+            factor = 4e4 + gram + FLOP * side**3 / 4 + 4 * side**2
+            plans.append(Plan(make, factor, 3000 + 0.35 * side**2 + products * (K.cost + 2000)))
     return min(plans, key=lambda plan: plan.cost, default=None)
 
 
@@ -150,7 +148,12 @@ def sparse_plan(K: Operator, P: Operator | None, limit: float) -> Plan | None:
 
 
 def _sparse(size: int, filled: float, work: float) -> Plan:
-    return Plan(QuasiDefinite, 6e4 + 30 * size + 8 * filled + 0.35 * work, 3000 + 10 * size + 1.6 * filled)
+    return Plan(
+        QuasiDefinite,
+        6e4 + 30 * size + 8 * filled + 0.35 * work,
+        3000 + 10 * size + 1.6 * filled,
+        60 * filled,
+    )
 
 
 def best_plan(K: Operator, P: Operator | None) -> Plan | None:
@@ -169,41 +172,3 @@ def saddle_matrix(K: Operator, P: Operator | None) -> Matrix:
         parts.append((square.row[kept], square.col[kept], square.data[kept]))
     rows, columns, values = (np.concatenate(part) for part in zip(*parts))
     return sp.csc_matrix((values, (rows, columns)), shape=(m + n, m + n))
-
-
-def _gram(A: Matrix, weights: Array) -> Array:
-    """Aᵀ diag(weights) A"""
-    if sp.issparse(A):
-        return _sparse_gram(A.indptr.astype(np.uint64), A.indices.astype(np.uint32), A.data, weights, A.shape[1])
-    scaled = A * np.sqrt(weights)[:, None]
-    return scaled.T @ scaled
-
-
-def _for_gram(A: Matrix) -> Matrix:
-    return sp.csr_array(A) if sp.issparse(A) and A.nnz < THIN * A.shape[0] * A.shape[1] else dense(A)
-
-
-@kernel
-def _sparse_gram(starts: Array, columns: Array, values: Array, weights: Array, size: int) -> Array:
-    G = np.zeros((size, size))
-    for i in range(weights.size):
-        for j in range(starts[i], starts[i + 1]):
-            row, factor = G[columns[j]], weights[i] * values[j]
-            for k in range(starts[i], starts[i + 1]):
-                row[columns[k]] += factor * values[k]
-    return G
-
-
-def _cholesky(G: Array, diagonal: Array) -> Callable[[Array], Array]:
-    """The solve with G + diag(diagonal). NumPy factors, so that SciPy's BLAS threads stay asleep."""
-    diagonal, jitter = G.diagonal() + diagonal, 1e-15
-    while True:
-        np.fill_diagonal(G, diagonal * (1 + jitter))
-        try:
-            with blas_threads(len(G) >= SHARED_ORDER):
-                upper = np.linalg.cholesky(G).T
-            return lambda r: dtrsv(upper, dtrsv(upper, r, trans=1), overwrite_x=True)
-        except np.linalg.LinAlgError:
-            if jitter > 1:
-                raise
-            jitter *= 100

@@ -23,7 +23,7 @@ def _libraries() -> list[Any]:
 
 @contextmanager
 def blas_threads(several: bool) -> Iterator[None]:
-    """The setting belongs to the process. It is one thread while blocks run and none of them wants more."""
+    """The setting belongs to the process. The youngest block that is still running decides it."""
     key = object()
     try:
         with _lock:
@@ -37,7 +37,7 @@ def blas_threads(several: bool) -> Iterator[None]:
 
 
 def _follow_votes() -> None:
-    single = bool(_votes) and not any(_votes.values())
+    single = not next(reversed(_votes.values()), True)
     if single and not _before:
         _before.extend(library.num_threads for library in _libraries())
         for library in _libraries():

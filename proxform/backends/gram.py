@@ -1,0 +1,54 @@
+"""Dense Cholesky factors of weighted Gram matrices."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dpotrf
+
+from proxform.arrays import Array, Matrix, dense, kernel
+from proxform.backends.threads import blas_threads
+
+THIN = 0.12  # share of nonzeros below which a Gram matrix is summed entry by entry
+SHARED_ORDER = 700  # from this order on, a factorisation gains from several threads
+JITTERS = np.logspace(-15, 1, 9)  # relative, on the diagonal: the first that outweighs rounding is used
+
+
+class Gram:
+    """base + Aᵀ diag(weights) A + diag(diagonal)"""
+
+    def __init__(self, A: Matrix, base: Array | None = None) -> None:
+        thin = sp.issparse(A) and A.nnz < THIN * A.shape[0] * A.shape[1]
+        self.A, self.base = sp.csr_array(A) if thin else dense(A), base
+
+    def solver(self, weights: Array, diagonal: Array) -> Callable[[Array], Array]:
+        for jitter in JITTERS:
+            G = self._matrix(weights)
+            np.fill_diagonal(G, (G.diagonal() + diagonal) * (1 + jitter))
+            with blas_threads(len(G) >= SHARED_ORDER):
+                L, failed = dpotrf(G.T, lower=True, clean=False, overwrite_a=True)
+            if not failed:
+                break
+        else:
+            raise np.linalg.LinAlgError("the Gram matrix is not positive definite")
+        return lambda r: dtrsv(L, dtrsv(L, r, lower=True), lower=True, trans=1, overwrite_x=True)
+
+    def _matrix(self, weights: Array) -> Array:
+        A = self.A
+        if sp.issparse(A):
+            G = np.zeros((A.shape[1], A.shape[1]))
+            _add_outer_products(G, A.indptr.astype(np.uint64), A.indices.astype(np.uint32), A.data, weights)
+        else:
+            scaled = A * np.sqrt(weights)[:, None]
+            G = scaled.T @ scaled
+        return G if self.base is None else G + self.base
+
+
+@kernel
+def _add_outer_products(G: Array, starts: Array, columns: Array, values: Array, weights: Array) -> None:
+    for i in range(weights.size):
+        for j in range(starts[i], starts[i + 1]):
+            row, factor = G[columns[j]], weights[i] * values[j]
+            for k in range(starts[i], starts[i + 1]):
+                row[columns[k]] += factor * values[k]
