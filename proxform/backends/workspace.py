@@ -69,10 +69,12 @@ class Workspace:
         """A run that is converging briskly needs no search for certificates."""
         return len(self.errors) > 3 and not self.errors[-1][1] <= self.errors[-3][1] / 2
 
-    def steps_to_go(self) -> float:
-        """How many more steps the trend of the errors over the last half of the run promises."""
-        if len(self.errors) < 4:
+    def steps_to_go(self, share: float = 0.5) -> float:
+        """How many more steps the trend of the errors over the last `share` of the run promises."""
+        if len(self.errors) < 3:
             return 0.0
         (now, _), best = self.errors[-1], min(error for _, error in self.errors)
-        before = min(error for step, error in self.errors if step <= max(now / 2, self.errors[0][0]))
-        return now / 2 * np.log(best / self.eps) / np.log(before / best) if 0 < best < before else np.inf
+        before = min(
+            error for step, error in self.errors if step <= max(now - share * now, self.errors[0][0])
+        )
+        return share * now * np.log(best / self.eps) / np.log(before / best) if 0 < best < before else np.inf
