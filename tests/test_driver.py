@@ -76,9 +76,9 @@ def test_log_and_stats(capsys):
 @pytest.mark.parametrize(
     ("options", "reason"),
     [
-        ({"max_iter": 30}, "max_iters"),
+        ({"max_iter": 15}, "max_iters"),
         ({"time_limit": 1e-9}, "time_limit"),
-        ({"callback": lambda r: r.steps == 30}, "callback"),
+        ({"callback": lambda r: r.steps == 15}, "callback"),
     ],
 )
 def test_a_limit_returns_an_iterate_from_which_the_next_solve_resumes(options, reason, solver):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -126,6 +127,7 @@ class Epigraph(Set):
         def prox(log_step: float) -> Array:
             return self.inner.prox(v, np.full(v.size, np.exp(log_step)))
 
+        @cache  # an inexact prox could change the sign at an end of the bracket if asked again
         def excess(log_step: float) -> float:
             return self.inner.value(prox(log_step)) - level - rise * np.exp(log_step)
 

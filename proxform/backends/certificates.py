@@ -6,6 +6,7 @@ Both need nothing from an atom but its prox, taken far away along the drift.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsqr
 
 from proxform.arrays import Array, dot, largest, norm
 from proxform.backends.scaling import Scaling
@@ -13,6 +14,7 @@ from proxform.backends.stopping import Verdict
 from proxform.form import ProxForm
 
 PROOF = 1e7  # a certificate must rule out every point up to this multiple of the problem's scale
+POLISHES, POLISH_STEPS = 2, 25  # for a drift that rules out points of the iterate's size, but no more
 FAR = 1e8  # distance at which a projection shows a set's normal, with half the digits left
 HORIZON = 1e40  # distance at which an atom is indistinguishable from its recession function
 NUDGE = 1e-10  # step at the horizon: it only moves a direction into the recession function's domain
@@ -28,7 +30,7 @@ class Farkas(NamedTuple):
     s: Array
 
 
-def infeasibility(form: ProxForm, scaling: Scaling, now: Verdict, drift: Array) -> Farkas | None:
+def infeasibility(form: ProxForm, scaling: Scaling, now: Verdict, drift: Array, polishes: int = POLISHES) -> Farkas | None:
     """Any feasible x has (Kᵀy + s)ᵀx ≤ yᵀz + sᵀx. If that is negative, a feasible x must be huge."""
     D, E, K = scaling.D, scaling.E, form.K
     length, size = largest(drift / D), max(scaling.primal, largest(now.x / E))
@@ -49,7 +51,18 @@ def infeasibility(form: ProxForm, scaling: Scaling, now: Verdict, drift: Array) 
     leak = largest(E * (Kty + s)) + 1e-2 * ROUNDING * FAR * size * y.any()
     if -support > noise + PROOF * size * leak:
         return Farkas(x, y / -support, z, s / -support)
+    if polishes and -support > noise + max(size, np.abs(now.x / E).sum()) * leak:
+        return infeasibility(form, scaling, now, _without_leak(form, scaling, y, s), polishes - 1)
     return None
+
+
+def _without_leak(form: ProxForm, scaling: Scaling, y: Array, s: Array) -> Array:
+    """The nearest y, with the same zeros, for which Kᵀy vanishes wherever s does."""
+    K, D, E = form.K, scaling.D * (y != 0), scaling.E * (s == 0)
+    A = LinearOperator(
+        K.shape[::-1], lambda v: E * K.adjoint(D * v), lambda u: D * K.apply(E * u), dtype=float
+    )
+    return y - D * lsqr(A, E * K.adjoint(y), atol=1e-12, btol=1e-12, iter_lim=POLISH_STEPS)[0]
 
 
 def descent_ray(form: ProxForm, scaling: Scaling, now: Verdict, drift: Array) -> Array | None:

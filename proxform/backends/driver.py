@@ -31,7 +31,6 @@ HEAVY_PRODUCT, HEAVY_GROUP = 1.5e5, 50_000  # nanoseconds, and entries of a matr
 STEP_LIMIT = 300_000  # where none is given
 PATIENCE = 20_000  # steps, or
 PATIENCE_COST = 6e10  # estimated nanoseconds, before a run with no step limit can be given up as hopeless
-LOOK_GROWTH = 1.15  # the run grows by this factor between two searches for a certificate
 FIRST_PROBE = 200  # steps before a probe for a certificate, which starts if
 SUSPECT = 1e5  # the iterates have grown to this multiple of their scale
 PROBE_ADAPTS = 20  # a probe adapts its weights during one in this many of its steps
@@ -168,14 +167,10 @@ class _Prover:
     def __init__(self, work: Workspace, limits: Limits, may_probe: bool) -> None:
         self.work, self.limits = work, replace(limits, watcher=None)
         self.next_probe = FIRST_PROBE if may_probe else np.inf
-        self.next_look = 0.0
         self.feasible, self.spent = False, 0  # the steps that probes took
 
     def __call__(self, steps: int, now: Verdict, previous: Verdict) -> Result | None:
         form, scaling, eps = self.work.form, self.work.scaling, self.work.eps
-        if steps < self.next_look:
-            return None
-        self.next_look = LOOK_GROWTH * steps
         if now.primal > eps and (farkas := infeasibility(form, scaling, now, now.y - previous.y)):
             return Result("infeasible", "a certificate shows that no point is feasible", steps, now, farkas)
         if now.dual > eps and (ray := descent_ray(form, scaling, now, now.x - previous.x)) is not None:
