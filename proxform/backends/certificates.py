@@ -30,7 +30,9 @@ class Farkas(NamedTuple):
     s: Array
 
 
-def infeasibility(form: ProxForm, scaling: Scaling, now: Verdict, drift: Array, polishes: int = POLISHES) -> Farkas | None:
+def infeasibility(
+    form: ProxForm, scaling: Scaling, now: Verdict, drift: Array, polishes: int = POLISHES
+) -> Farkas | None:
     """Any feasible x has (Kᵀy + s)ᵀx ≤ yᵀz + sᵀx. If that is negative, a feasible x must be huge."""
     D, E, K = scaling.D, scaling.E, form.K
     length, size = largest(drift / D), max(scaling.primal, largest(now.x / E))

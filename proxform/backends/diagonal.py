@@ -5,7 +5,7 @@ import numpy as np
 from proxform.arrays import Array, dot, norm
 from proxform.backends.metrics import Metric
 from proxform.backends.smooth import Loss
-from proxform.backends.vectors import add_product, descend, weighted_difference
+from proxform.backends.vectors import add_product, weighted_difference
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
 from proxform.operators.base import LANCZOS_STEPS, spectral_norm
@@ -50,15 +50,14 @@ class DiagonalMetric(Metric):
         self.tau = self.scaling.E**2 / (omega * self.norm + self.work.curvature)
         self.step = self.tau / (1 + self.tau * self.form.f.q)  # the diagonal quadratic joins g's prox
         self.R = omega / self.norm * self.scaling.D**2
-        self.dual_step = 1 / self.R
+        self.back, self.dual_step = -self.step, 1 / self.R
         self.lengths = np.concatenate((1 / self.tau, self.dual_step)) ** 0.5
 
     def enter(self, point: Point) -> tuple[Array, Array]:
         return point.x, point.y
 
     def primal(self, x: Array, y: Array) -> Array:
-        f, force = self.form.f, self.form.K.adjoint(y)
-        self.source = descend(x, self.step, f.q, f.c, force if f.P is None else force + f.P.apply(x))
+        self.source = add_product(x, self.back, self.lagrangian_gradient(x, y))
         return self.form.g.prox(self.source, self.step)
 
     def dual(self, x: Array, y: Array) -> tuple[Array, Array]:

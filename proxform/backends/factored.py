@@ -89,7 +89,7 @@ class FactoredMetric(Metric):
 
     def primal(self, x: Array, y: Array) -> Array:
         m = self.m
-        self.gradient = self.form.f.gradient(x[m:]) + self.form.K.adjoint(y[:m]) + y[m:]
+        self.gradient = self.lagrangian_gradient(x[m:], y[:m]) + y[m:]
         return self.lifted(x[m:] - self.system.solve(self.gradient))
 
     def dual(self, x: Array, y: Array) -> tuple[Array, Array]:

@@ -31,11 +31,11 @@ def factor_size(upper: Matrix, limit: float, side: int) -> tuple[float, float]:
 
     if not rest.size:
         return count(rest, limit)
+    if _is_tangled(sparse):
+        return side**2 / 2, side**3 / 3
     found = count(reverse_cuthill_mckee(sparse, symmetric_mode=True), min(limit, BANDED * upper.nnz))
     if np.isfinite(found[0]):
         return found
-    if _is_tangled(sparse):
-        return side**2 / 2, side**3 / 3
     # SciPy offers minimum degree only through a factorisation: ask for one that drops every entry.
     dominant, options = (sparse + size * sp.eye_array(rest.size)).tocsc(), {"SymmetricMode": True}
     factors = spilu(dominant, 1e3, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)

@@ -11,7 +11,7 @@ from collections.abc import Generator
 from typing import NamedTuple, TypeAlias
 
 from proxform.arrays import Array, dot
-from proxform.backends.vectors import extrapolate, weighted_distance
+from proxform.backends.vectors import extrapolate, slope, weighted_distance
 from proxform.backends.workspace import Workspace
 from proxform.form import Point, ProxForm
 
@@ -97,6 +97,11 @@ class Metric(ABC):
     @abstractmethod
     def adapt(self, dx: Array, dy: Array, dz: Array) -> None:
         """Rebalance the steps, given the movement since the last time."""
+
+    def lagrangian_gradient(self, x: Array, y: Array) -> Array:
+        """∇f(x) + Kᵀy"""
+        f, force = self.form.f, self.form.K.adjoint(y)
+        return slope(f.q, x, f.c, force if f.P is None else force + f.P.apply(x))
 
     def pdhg(self, u: Array) -> tuple[Step, Array]:
         """One PDHG step from u, and T(u)."""

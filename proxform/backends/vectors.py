@@ -14,13 +14,9 @@ def combine(a: float, x: Array, b: float, y: Array, c: float, z: Array) -> Array
     return out
 
 
-@kernel
 def extrapolate(new: Array, old: Array, theta: float) -> Array:
     """new + theta·(new − old)"""
-    out = np.empty(new.size)
-    for i in range(new.size):
-        out[i] = new[i] + theta * (new[i] - old[i])
-    return out
+    return combine(1.0 + theta, new, -theta, old, 0.0, old)
 
 
 @kernel
@@ -51,9 +47,9 @@ def weighted_distance(w: Array, x: Array, y: Array) -> float:
 
 
 @kernel
-def descend(x: Array, step: Array, q: Array, c: Array, force: Array) -> Array:
-    """x − step∘(q∘x + c + force)"""
+def slope(q: Array, x: Array, c: Array, force: Array) -> Array:
+    """q∘x + c + force"""
     out = np.empty(x.size)
     for i in range(x.size):
-        out[i] = x[i] - step[i] * (q[i] * x[i] + c[i] + force[i])
+        out[i] = q[i] * x[i] + c[i] + force[i]
     return out
