@@ -1,9 +1,6 @@
-"""Array types, and the decorator that turns a loop into a compiled kernel."""
+"""Array types, and small helpers on them."""
 
-import functools
-import time
-from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeAlias
 
 import numpy as np
 import psutil
@@ -11,46 +8,8 @@ import scipy.sparse as sp
 
 Array: TypeAlias = np.ndarray
 Matrix: TypeAlias = Any  # a dense array or a SciPy sparse array
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 MEMORY_SHARE = 0.6  # of the free memory, for any one thing
-COMPILE_SECONDS: list[float] = []  # for each kernel so far, so that a comparison can leave them out
-
-
-def kernel(loop: Function, liberties: tuple[str, ...] = ("contract",)) -> Function:
-    """Compile `loop` with Numba at its first call, so that importing the package compiles nothing.
-
-    Of the fast-math liberties only fused multiply-add is safe everywhere: others break infinite bounds.
-    """
-    compiled = None
-
-    @functools.wraps(loop)
-    def call(*arguments: Any) -> Any:
-        nonlocal compiled
-        if compiled is None:
-            started = time.perf_counter()
-            compiled = _compile(loop, arguments, liberties)
-            COMPILE_SECONDS.append(time.perf_counter() - started)
-        return compiled(*arguments)
-
-    return cast(Function, call)
-
-
-def summing_kernel(loop: Function) -> Function:
-    """A kernel that may add in any order, which lets its sums use vector instructions."""
-    return kernel(loop, ("contract", "reassoc"))
-
-
-def _compile(loop: Callable[..., Any], arguments: tuple[Any, ...], liberties: tuple[str, ...]) -> Any:
-    import numba
-
-    options = {"nogil": True, "error_model": "numpy", "fastmath": set(liberties)}
-    try:
-        compiled = numba.njit(cache=True, **options)(loop)
-    except RuntimeError:  # no folder to cache in is writable
-        compiled = numba.njit(**options)(loop)
-    compiled.compile(tuple(map(numba.typeof, arguments)))
-    return compiled
 
 
 def dense(matrix: Matrix) -> Array:

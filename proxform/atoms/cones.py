@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxform.arrays import Array, kernel
+from proxform.arrays import Array
 from proxform.atoms.base import Set
+from proxform.kernels import kernel
 
 
 class SecondOrderCone(Set):

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import entr, expit, wrightomega
 
-from proxform.arrays import Array, kernel
+from proxform.arrays import Array
 from proxform.atoms.base import Atom
+from proxform.kernels import kernel
 
 
 class Square(Atom):

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp, rel_entr, softmax, wrightomega
 
-from proxform.arrays import Array, kernel
+from proxform.arrays import Array
 from proxform.atoms.base import Atom
 from proxform.atoms.threshold import water_level
+from proxform.kernels import kernel
 
 
 def row_norms(X: Array) -> Array:

@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from proxform.arrays import Array, kernel
+from proxform.arrays import Array
 from proxform.atoms.base import Set
 from proxform.atoms.grouped import row_norms
 from proxform.atoms.threshold import balance, water_level
+from proxform.kernels import kernel
 
 
 @dataclass(eq=False)

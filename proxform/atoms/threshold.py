@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from proxform.arrays import Array, kernel
+from proxform.arrays import Array
+from proxform.kernels import kernel
 
 
 @kernel

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxform.arrays import Array, kernel
+from proxform.arrays import Array
 from proxform.atoms.base import Atom
+from proxform.kernels import kernel
 
 
 @dataclass(eq=False)

@@ -5,8 +5,9 @@ from itertools import count
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from proxform.arrays import Array, summing_kernel
+from proxform.arrays import Array
 from proxform.backends.metrics import Cycle, End, Metric, Step
+from proxform.kernels import summing_kernel
 
 DEPTHS = 5, 20  # steps that are remembered: the more, the costlier a step is beside a pass over u
 PASS = 3.0  # nanoseconds of a step, for each entry of u, that justify remembering one more
@@ -37,7 +38,7 @@ def anderson(metric: Metric, anchor: Step, before: int) -> Cycle:
         r = (first or 1.0) * history.add(u, Tu)
         if r > last and (excess := metric.overshoot(Tu - u)):
             return End(best, k, excess=excess)
-        if missed := history.count > 2 and not r <= MISSED * least:
+        if history.count > 2 and not r <= MISSED * least:
             step, history.count = best, 0
         elif r < least or history.count == 1:
             best, least = step, r

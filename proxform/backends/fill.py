@@ -5,7 +5,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
-from proxform.arrays import Array, Matrix, kernel
+from proxform.arrays import Array, Matrix
+from proxform.kernels import kernel
 
 NEIGHBOURS, HOPS, SAMPLE = 12, 4, 5  # of the test for a tangled matrix
 BANDED = 4  # a factor at most this many times fuller than its matrix needs no better order

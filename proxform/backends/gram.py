@@ -7,8 +7,9 @@ import scipy.sparse as sp
 from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dpotrf
 
-from proxform.arrays import Array, Matrix, dense, kernel
+from proxform.arrays import Array, Matrix, dense
 from proxform.backends.threads import blas_threads
+from proxform.kernels import kernel
 
 THIN = 0.12  # share of nonzeros below which a Gram matrix is summed entry by entry
 SHARED_ORDER = 700  # from this order on, a factorisation gains from several threads
@@ -20,7 +21,8 @@ class Gram:
 
     def __init__(self, A: Matrix, base: Array | None = None) -> None:
         thin = sp.issparse(A) and A.nnz < THIN * A.shape[0] * A.shape[1]
-        self.A, self.base = sp.csr_array(A) if thin else dense(A), base
+        self.A: Matrix = sp.csr_array(A) if thin else dense(A)
+        self.base = base
 
     def solver(self, weights: Array, diagonal: Array) -> Callable[[Array], Array]:
         for jitter in JITTERS:

@@ -12,7 +12,7 @@ NECESSARY = 0.5  # or to this share, and has begun to grow
 
 
 def halpern(metric: Metric, anchor: Step, before: int) -> Cycle:
-    """With T one PDHG step:  u ← (k+1)/(k+2)·(2·T(u) − u) + 1/(k+2)·u⁰.  The run took `before` steps so far."""
+    """With T one PDHG step:  u ← (k+1)/(k+2)·(2·T(u) − u) + 1/(k+2)·u⁰, after `before` steps of the run."""
     u = u0 = metric.pack(anchor.x, anchor.y)
     first, last, safe = np.inf, np.inf, anchor
     look = max(metric.stage, min(before // 30, 10))  # restarts come soon at first, then more rarely

@@ -121,11 +121,11 @@ class Metric(ABC):
         """The factor by which the steps are too long along du; zero if they are not."""
         return 0.0
 
-    def shorten(self, factor: float) -> None:
-        raise NotImplementedError
+    def shorten(self, factor: float) -> None:  # noqa: B027
+        """Take back steps that overshot by `factor`."""
 
-    def lengthen(self) -> None:
-        pass
+    def lengthen(self) -> None:  # noqa: B027
+        """Try longer steps from the next change of weights on, if the metric limits them."""
 
     def set_weight(self, omega: float) -> None:
         self.omega = self.work.kept[f"{self.name} weight"] = omega

@@ -12,7 +12,6 @@ from proxform.backends.strategy import in_best_metric
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
 
-
 WAIT = 1.3  # after steps that were too long, the run grows by this factor before they are lengthened again
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from proxform import arrays
+from proxform import kernels
 from proxform.arrays import dense
 from proxform.modeling.report import Report
 from proxform.reductions import hooks
@@ -42,7 +42,7 @@ def attempt(problem: cp.Problem, solver: str, options: dict[str, Any]) -> Trial:
 
 
 def _judged(problem: cp.Problem, solver: str, options: dict[str, Any]) -> Trial:
-    before, started = sum(arrays.COMPILE_SECONDS), time.perf_counter()
+    before, started = sum(kernels.COMPILE_SECONDS), time.perf_counter()
     try:
         problem.solve(solver=solver, **{"warm_start": False, **options})
     except KeyboardInterrupt:
@@ -54,7 +54,7 @@ def _judged(problem: cp.Problem, solver: str, options: dict[str, Any]) -> Trial:
             and not reached
         )
         return Trial("refused" if refusal else "failed", " ".join(str(error).split()) or type(error).__name__)
-    seconds = time.perf_counter() - started - (sum(arrays.COMPILE_SECONDS) - before)
+    seconds = time.perf_counter() - started - (sum(kernels.COMPILE_SECONDS) - before)
     stats, compiling = problem.solver_stats, min(problem.compilation_time or 0.0, seconds)
     trial = Trial(
         problem.status,
@@ -96,10 +96,10 @@ def fair_attempt(problem: cp.Problem, solver: str, options: dict[str, Any], warm
         x = cp.Variable(2)
         attempt(cp.Problem(cp.Minimize(cp.sum(x)), [x >= 1, x[0] >= 2 * x[1]]), solver, {})
     for _ in range(3):
-        compiled = len(arrays.COMPILE_SECONDS)
+        compiled = len(kernels.COMPILE_SECONDS)
         trial = attempt(problem, solver, options)
         if (
-            len(arrays.COMPILE_SECONDS) == compiled
+            len(kernels.COMPILE_SECONDS) == compiled
             or not trial.compile_time + trial.solve_time < REPEAT_BELOW
         ):
             break

@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from proxform.arrays import Array, Matrix, dot, kernel
+from proxform.arrays import Array, Matrix, dot
+from proxform.kernels import kernel
 from proxform.operators.base import Operator
 
 DENSE_COST = 0.2  # nanoseconds per entry: BLAS streams a dense matrix five times faster than CSR
