@@ -80,7 +80,7 @@ def size():
     memory, step = apart(large_lasso)
     rows = []
     for name in GROWING:
-        small, large = (np.array(apart(grown, name, factor)) for factor in (1, 10))
+        small, large = np.median([[apart(grown, name, factor) for factor in (1, 10)] for _ in range(3)], 0)
         rows.append(
             [
                 name,

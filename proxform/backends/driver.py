@@ -146,9 +146,12 @@ def _limit(limits: Limits, steps: int) -> str:
 
 
 def _is_heavy(form: ProxForm) -> bool:
-    """Whether a product or a decomposition is large enough to share between threads."""
-    products = max(form.K.cost, 0 if form.f.P is None else form.f.P.cost)
-    return products > HEAVY_PRODUCT or any(b.atom.width > HEAVY_GROUP for b in (*form.g, *form.h))
+    """Whether a dense product or a decomposition is large enough to share between BLAS's threads.
+
+    A sparse product, which costs more than a nanosecond for each entry, wants the cores for itself.
+    """
+    products = any(A is not None and HEAVY_PRODUCT < A.cost < A.entries for A in (form.K, form.f.P))
+    return products or any(b.atom.width > HEAVY_GROUP for b in (*form.g, *form.h))
 
 
 def _is_hopeless(work: Workspace) -> bool:

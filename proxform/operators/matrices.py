@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxform.arrays import Array, Matrix, dot
-from proxform.kernels import kernel
 from proxform.operators.base import Operator
+from proxform.operators.layouts import Rows, Tiles, layout
 
 DENSE_COST = 0.2  # nanoseconds per entry: BLAS streams a dense matrix five times faster than CSR
 LARGEST_COPY = 2**23  # entries of a dense matrix whose squares are stored whole
@@ -79,15 +79,14 @@ class Sparse(Operator):
         self.cost = self.entries + sum(self.shape) / 2
 
     @cached_property
-    def _rows(self) -> tuple[Array, Array, Array]:
-        # Unsigned indices spare the kernels a test for negative ones.
-        return self.array.indptr.astype(np.uint64), self.array.indices.astype(np.uint32), self.array.data
+    def _layout(self) -> Rows | Tiles:
+        return layout(self.array)
 
     def apply(self, x: Array) -> Array:
-        return _gather(*self._rows, x)
+        return self._layout.apply(x)
 
     def adjoint(self, y: Array) -> Array:
-        return _scatter(*self._rows, y, self.shape[1])
+        return self._layout.adjoint(y)
 
     def entrywise(self, power: float) -> Operator:
         A = self.array
@@ -154,30 +153,3 @@ def raised(entries: Matrix, power: float) -> Matrix:
 
 def from_matrix(array: Matrix) -> Operator:
     return Sparse(array) if sp.issparse(array) else Dense(array)
-
-
-@kernel
-def _gather(starts: Array, columns: Array, values: Array, x: Array) -> Array:
-    out = np.empty(starts.size - 1)
-    for i in range(out.size):
-        even = odd = 0.0  # two sums, so that one addition need not wait for the other
-        k, end, one = starts[i], starts[i + 1], np.uint64(1)
-        while k + one < end:
-            even += values[k] * x[columns[k]]
-            odd += values[k + one] * x[columns[k + one]]
-            k += one + one
-        if k < end:
-            even += values[k] * x[columns[k]]
-        out[i] = even + odd
-    return out
-
-
-@kernel
-def _scatter(starts: Array, columns: Array, values: Array, y: Array, size: int) -> Array:
-    out = np.zeros(size)
-    for i in range(starts.size - 1):
-        weight = y[i]
-        if weight != 0.0:
-            for k in range(starts[i], starts[i + 1]):
-                out[columns[k]] += values[k] * weight
-    return out
