@@ -21,10 +21,11 @@ class Gram:
 
     def __init__(self, A: Matrix, base: Array | None = None) -> None:
         thin = sp.issparse(A) and A.nnz < THIN * A.shape[0] * A.shape[1]
-        self.A: Matrix = sp.csr_array(A) if thin else dense(A)
-        self.base = base
+        self.A: Matrix = _in_order(A) if thin else dense(A)
+        self.base, self.G = base, np.empty((A.shape[1], A.shape[1]))
 
     def solver(self, weights: Array, diagonal: Array) -> Callable[[Array], Array]:
+        """Each factor overwrites the one before."""
         for jitter in JITTERS:
             G = self._matrix(weights)
             np.fill_diagonal(G, (G.diagonal() + diagonal) * (1 + jitter))
@@ -37,20 +38,27 @@ class Gram:
         return lambda r: dtrsv(L, dtrsv(L, r, lower=True), lower=True, trans=1, overwrite_x=True)
 
     def _matrix(self, weights: Array) -> Array:
-        A = self.A
+        A, G = self.A, self.G
         if sp.issparse(A):
-            G = np.zeros((A.shape[1], A.shape[1]))
+            G.fill(0.0)
             _add_outer_products(G, A.indptr.astype(np.uint64), A.indices.astype(np.uint32), A.data, weights)
         else:
             scaled = A * np.sqrt(weights)[:, None]
-            G = scaled.T @ scaled
-        return G if self.base is None else G + self.base
+            np.matmul(scaled.T, scaled, out=G)
+        return G if self.base is None else np.add(G, self.base, out=G)
+
+
+def _in_order(A: Matrix) -> Matrix:
+    A = sp.csr_array(A, copy=True)
+    A.sum_duplicates()  # which also sorts each row
+    return A
 
 
 @kernel
 def _add_outer_products(G: Array, starts: Array, columns: Array, values: Array, weights: Array) -> None:
+    """On and above the diagonal, which is all that the factorisation reads."""
     for i in range(weights.size):
         for j in range(starts[i], starts[i + 1]):
             row, factor = G[columns[j]], weights[i] * values[j]
-            for k in range(starts[i], starts[i + 1]):
+            for k in range(j, starts[i + 1]):
                 row[columns[k]] += factor * values[k]

@@ -1,15 +1,16 @@
 """Two ways to store a sparse matrix for fast products. Unsigned indices spare the kernels a test of sign."""
 
 import os
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
-from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 
 from proxform.arrays import Array, Matrix
 from proxform.kernels import kernel
+
+Side: TypeAlias = tuple[Array, Array]  # the first row or column of each tile, and each nonzero's offset
 
 HEIGHT, WIDTH = 2**14, 2**11  # of a tile: its parts of the two vectors fit in a core's own caches
 SHARE = 250_000  # nonzeros that are worth a thread of their own
@@ -49,21 +50,22 @@ class Tiles:
         tops, lefts = np.divmod(np.arange(down * across), across)
         self.rows, self.columns = (tops * HEIGHT, rows), (lefts * WIDTH, columns)
         count = max(min(A.nnz // max(SHARE, *A.shape), CORES), 1)
-        self.shares = list(pairwise(np.searchsorted(self.starts, np.linspace(0, A.nnz, count + 1))))
+        cuts = np.searchsorted(self.starts, np.arange(1, count) * A.nnz / count)
+        self.shares = np.split(np.arange(down * across), cuts)
 
     def apply(self, x: Array) -> Array:
-        return self._product(*self.rows, *self.columns, x, size=self.shape[0])
+        return self._product(self.rows, self.columns, x, self.shape[0])
 
     def adjoint(self, y: Array) -> Array:
-        return self._product(*self.columns, *self.rows, y, size=self.shape[1])
+        return self._product(self.columns, self.rows, y, self.shape[1])
 
-    def _product(self, *arrays: Array, size: int) -> Array:
-        add: Callable[..., Array] = partial(_add_tiles, self.starts, self.values, *arrays)
+    def _product(self, target: Side, source: Side, x: Array, size: int) -> Array:
+        add = partial(_add_tiles, self.starts, self.values, target, source, x)
         try:
-            others = [_helpers(os.getpid()).submit(add, *share, np.zeros(size)) for share in self.shares[1:]]
+            others = [_helpers(os.getpid()).submit(add, np.zeros(size), tiles) for tiles in self.shares[1:]]
         except RuntimeError:  # no thread can start, as when the interpreter is shutting down
-            return add(0, self.starts.size - 1, np.zeros(size))
-        total = add(*self.shares[0], np.zeros(size))
+            return add(np.zeros(size), np.concatenate(self.shares))
+        total = add(np.zeros(size), self.shares[0])
         for other in others:
             total += other.result()
         return total
@@ -122,19 +124,11 @@ def _tiled(starts: Array, columns: Array, values: Array, down: int, across: int)
 
 @kernel
 def _add_tiles(
-    starts: Array,
-    values: Array,
-    tops: Array,
-    rows: Array,
-    lefts: Array,
-    columns: Array,
-    x: Array,
-    first: int,
-    end: int,
-    out: Array,
+    starts: Array, values: Array, target: Side, source: Side, x: Array, out: Array, tiles: Array
 ) -> Array:
-    for tile in range(first, end):
-        source, target = x[lefts[tile] :], out[tops[tile] :]
+    (tops, rows), (lefts, columns) = target, source
+    for tile in tiles:
+        part, sums = x[lefts[tile] :], out[tops[tile] :]
         for k in range(starts[tile], starts[tile + 1]):
-            target[rows[k]] += values[k] * source[columns[k]]
+            sums[rows[k]] += values[k] * part[columns[k]]
     return out

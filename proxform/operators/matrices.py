@@ -90,7 +90,9 @@ class Sparse(Operator):
 
     def entrywise(self, power: float) -> Operator:
         A = self.array
-        return Sparse(sp.csr_array((raised(A.data, power), A.indices, A.indptr), shape=A.shape))
+        powers = Sparse(sp.csr_array((raised(A.data, power), A.indices, A.indptr), shape=A.shape))
+        powers._layout = Rows(powers.array)  # too few products follow for tiles to pay
+        return powers
 
     def matrix(self) -> Matrix:
         return self.array

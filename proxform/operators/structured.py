@@ -8,6 +8,8 @@ from proxform.arrays import Array, Matrix
 from proxform.operators.base import Operator
 from proxform.operators.matrices import DENSE_COST, EqualRows, raised
 
+FEW, LARGE = 3, 20_000  # so few vectors are faster one by one, since BLAS would repack so many entries
+
 
 class Sided(Operator):
     """X ↦ A X if `left`, else X ↦ X Aᵀ, on X stacked by columns. `count` is X's other dimension."""
@@ -19,6 +21,9 @@ class Sided(Operator):
         self.cost = self.entries if sp.issparse(A) else DENSE_COST * A.size * (1 + count / 5)
 
     def _multiply(self, A: Matrix, x: Array) -> Array:
+        if self.count <= FEW and A.size >= LARGE and not sp.issparse(A):
+            rows = x.reshape(self.count, -1) if self.left else x.reshape(-1, self.count).T
+            return np.array([A @ row for row in rows]).ravel("C" if self.left else "F")
         if self.left:
             return (x.reshape(self.count, -1) @ A.T).ravel()
         return (A @ x.reshape(-1, self.count)).ravel()
