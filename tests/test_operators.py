@@ -1,5 +1,7 @@
 """Every affine atom against CVXPY's value, and every operator against its adjoint and its matrix."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 from support import form_of
 
 import proxform as pf
-from proxform.operators import Convolution, Dense, Sparse
+from proxform.operators import Convolution, Dense, Sparse, layouts
 from proxform.reductions.model import Model
 
 RANDOM = np.random.default_rng(0)
@@ -36,6 +38,8 @@ EXPRESSIONS = {
     "sparse times sparse": lambda: sp.random_array((300, 200), density=0.9, rng=RANDOM) @ (THIN @ x),
     "two-sided": lambda: data(25, 30) @ X @ data(40, 20),
     "sparse two-sided": lambda: sp.random_array((25, 30), density=0.5, rng=RANDOM) @ X @ sp.eye_array(40, 35),
+    "two columns": lambda: data(700, 30) @ X[:, :2] + data(700, 2),
+    "three rows": lambda: X[:3] @ data(40, 600),
     "small two-sided": lambda: data(3, 4) @ M @ data(4, 2),
     "matrix times vector": lambda: X @ data(40) + data(40) @ X.T,
     "convolution": lambda: cp.convolve(data(60), x),
@@ -80,3 +84,27 @@ def test_a_map_stays_as_written(name, kind):
 def test_a_two_sided_product_is_two_products():
     K = form_of(cp.Minimize(cp.sum_squares(EXPRESSIONS["two-sided"]()))).K
     assert K.describe() == "20×40 matrix on the right ∘ 25×30 matrix on the left"
+
+
+@pytest.fixture
+def scattered(rng):
+    places = rng.integers(40_000, size=600_000), rng.integers(50_001, size=600_000)
+    return sp.csr_array((rng.standard_normal(600_000), places), shape=(45_000, 50_001))
+
+
+@pytest.mark.parametrize("cores", [1, 2, 64])
+def test_a_scattered_matrix_is_multiplied_in_tiles(cores, scattered, rng, monkeypatch):
+    monkeypatch.setattr(layouts, "CORES", cores)
+    monkeypatch.setattr(layouts, "SHARE", 60_000)
+    tiles, v, y = layouts.layout(scattered), rng.standard_normal(50_001), rng.standard_normal(45_000)
+    assert len(tiles.shares) == min(cores, 9)
+    np.testing.assert_allclose(tiles.apply(v), scattered @ v, atol=1e-12)
+    np.testing.assert_allclose(tiles.adjoint(y), y @ scattered, atol=1e-12)
+    assert isinstance(layouts.layout(sp.eye_array(10**6, format="csr")), layouts.Rows)
+
+
+def test_tiles_need_no_threads(scattered, monkeypatch):
+    (closed := ThreadPoolExecutor()).shutdown()
+    monkeypatch.setattr(layouts, "CORES", 2)
+    monkeypatch.setattr(layouts, "_helpers", lambda _: closed)
+    np.testing.assert_allclose(Sparse(scattered).apply(np.ones(50_001)), scattered.sum(axis=1), atol=1e-12)

@@ -74,7 +74,7 @@ class Tiles:
 @cache
 def _helpers(process: int) -> ThreadPoolExecutor:
     """One pool for each process, because a fork inherits no threads."""
-    return ThreadPoolExecutor(CORES - 1, "proxform")
+    return ThreadPoolExecutor(CORES, "proxform")
 
 
 @kernel
