@@ -1,4 +1,4 @@
-"""One cycle of Anderson's extrapolation of the PDHG step, as in Walker and Ni."""
+"""One cycle of Anderson's extrapolation of the PDHG step."""
 
 from itertools import count
 
