@@ -121,7 +121,7 @@ def lasso_path(warm):
     return time.perf_counter() - started
 
 
-def first_solve(solver, **environment):
+def first_solve(solver, folder=None, **environment):
     code = f"import cvxpy as cp{', proxform' * (solver == 'PDHG')}; x = cp.Variable(3); "
     code += "cp.Problem(cp.Minimize(cp.norm1(x)), [x[0] + 2 * x[1] >= 1, x[1] <= x[2], x <= 1])"
     code += f".solve('{solver}')"
@@ -129,9 +129,21 @@ def first_solve(solver, **environment):
         lambda: subprocess.run(
             [sys.executable, "-c", code],
             check=True,
+            cwd=folder,
             env=os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | environment,
         )
     )
+
+
+def first_solve_read_only():
+    """From a copy with files where its cache folders would go, which stops an administrator too."""
+    with tempfile.TemporaryDirectory() as folder:
+        package = Path(folder, "proxform")
+        shutil.copytree(Path(pf.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+        for module in package.rglob("__init__.py"):
+            (module.parent / "__pycache__").touch()
+        places = "HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"
+        return first_solve("PDHG", folder, **dict.fromkeys(places, str(package / "__pycache__")))
 
 
 def overhead():
@@ -164,6 +176,9 @@ def overhead():
     shutil.rmtree(cache)
     rows.append(row("import and a first solve", ours, "CVXPY with Clarabel", theirs))
     rows.append(row("the same with an empty kernel cache", empty, "CVXPY with Clarabel", theirs))
+    rows.append(
+        row("the same from a read-only install", first_solve_read_only(), "CVXPY with Clarabel", theirs)
+    )
     return table(["what", "seconds", "against", "seconds", "ratio"], rows)
 
 
