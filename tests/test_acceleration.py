@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from proxform.backends import diagonal
 from proxform.backends.fill import factor_size
-from proxform.backends.gram import Gram
+from proxform.backends.gram import ALIASING, Gram
 from proxform.backends.systems import saddle_matrix
 from proxform.backends.threads import blas_threads
 from proxform.operators import Sparse
@@ -52,18 +52,19 @@ def test_a_barely_infeasible_model_is_proved_so(solver, rng):
     assert_agrees(cp.Problem(cp.Minimize(cp.norm1(x)), [A @ x <= b + 1e-3]), solver, unique_duals=False)
 
 
-def unordered(rng):
+def unordered(rng, n):
     """Rows whose columns are out of order, and repeat."""
-    return sp.csr_array((rng.standard_normal(600), rng.integers(40, size=600), np.arange(0, 601, 3)))
+    return sp.csr_array((rng.standard_normal(600), rng.integers(n, size=600), np.arange(0, 601, 3)))
 
 
-@pytest.mark.parametrize("make", [unordered, lambda rng: rng.standard_normal((200, 40))])
-@pytest.mark.parametrize("base", [None, np.ones((40, 40))])
-def test_gram_systems(make, base, rng):
-    A, r = make(rng), rng.standard_normal(40)
+@pytest.mark.parametrize("make", [unordered, lambda rng, n: rng.standard_normal((200, n))])
+@pytest.mark.parametrize("has_base", [False, True])
+@pytest.mark.parametrize("n", [40, ALIASING])
+def test_gram_systems(make, has_base, n, rng):
+    A, r, base = make(rng, n), rng.standard_normal(n), np.ones((n, n)) if has_base else None
     stored, gram = A.size, Gram(A, base)
     for weights in rng.lognormal(size=(2, 200)):
-        x = gram.solver(weights, np.full(40, 0.1))(r)
+        x = gram.solver(weights, np.full(n, 0.1))(r)
         product = A.T @ (weights * (A @ x)) + 0.1 * x + (0 if base is None else base @ x)
         np.testing.assert_allclose(product, r, atol=1e-10)
     assert A.size == stored
