@@ -39,7 +39,8 @@ def factor_size(upper: Matrix, limit: float, side: int) -> tuple[float, float]:
         return found
     # SciPy offers minimum degree only through a factorisation: ask for one that drops every entry.
     dominant, options = (sparse + size * sp.eye_array(rest.size)).tocsc(), {"SymmetricMode": True}
-    factors = spilu(dominant, 1e3, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+    narrow = {"panel_size": 1, "relax": 1}  # the default panels' work arrays outweigh the matrix
+    factors = spilu(dominant, 1e3, 1, None, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options, **narrow)
     return count(np.argsort(factors.perm_c), limit)
 
 
