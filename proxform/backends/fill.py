@@ -28,7 +28,7 @@ def factor_size(upper: Matrix, limit: float, side: int) -> tuple[float, float]:
 
     def count(order: Array, limit: float) -> tuple[float, float]:
         order = np.concatenate((rest[order], np.flatnonzero(crowded)))
-        return _count(starts, rows, order, np.argsort(order), float(limit))
+        return _count(starts, rows, order, _inverse(order), float(limit))
 
     if not rest.size:
         return count(rest, limit)
@@ -41,7 +41,13 @@ def factor_size(upper: Matrix, limit: float, side: int) -> tuple[float, float]:
     dominant, options = (sparse + size * sp.eye_array(rest.size)).tocsc(), {"SymmetricMode": True}
     narrow = {"panel_size": 1, "relax": 1}  # the default panels' work arrays outweigh the matrix
     factors = spilu(dominant, 1e3, 1, None, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options, **narrow)
-    return count(np.argsort(factors.perm_c), limit)
+    return count(_inverse(factors.perm_c), limit)
+
+
+def _inverse(permutation: Array) -> Array:
+    inverse = np.empty(permutation.size, int)
+    inverse[permutation] = np.arange(permutation.size)
+    return inverse
 
 
 def _is_tangled(pattern: Matrix) -> bool:
