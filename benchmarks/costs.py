@@ -22,6 +22,8 @@ import proxform as pf
 
 warnings.filterwarnings("ignore", "Solution may be inaccurate|.* stopped after|.* too many subexpressions")
 
+REPEATS = 5  # of each measurement of memory and growth
+
 
 def apart(function, *arguments):
     """Run in a fresh process, so that its peak memory is its own."""
@@ -59,12 +61,17 @@ def large_lasso():
     before = baseline()
     A, b, weight = models.lasso_data(models.Draw(0, 1), 2000, 10_000)
     step, x = per_step(models.lasso_of(A, b, weight)), np.ones(10_000)
-    products = np.median([seconds(lambda: (A @ x) @ A) for _ in range(30)])
+    products = np.mean([seconds(lambda: (A @ x) @ A) for _ in range(40)])
     return (peak() - before) / A.nbytes, step / products
 
 
+def growing_lasso(m, n):
+    return lambda draw, k: models.lasso_of(*models.lasso_data(draw, round(m * k**0.5), round(n * k**0.5)))
+
+
 GROWING = {
-    "lasso": lambda draw, k: models.lasso_of(*models.lasso_data(draw, 1000, 5000 * k)),
+    "lasso, 1,000 × 5,000": growing_lasso(1000, 5000),
+    "lasso, 2,000 × 10,000": growing_lasso(2000, 10_000),
     "sparse LP": lambda draw, k: models.lp(draw, draw.thin(10_000 * k, 20_000 * k, 20)),
     "TV denoising": lambda draw, k: models.tv_image(models.Draw(0, 2.5 * k**0.5)),
     "control, built in a loop": lambda draw, k: models.control_of(draw, 30, 10, 200 * k),
@@ -73,27 +80,25 @@ GROWING = {
 
 def grown(name, factor):
     before = baseline()
-    return per_step(GROWING[name](models.Draw(0, 1), factor), max_iters=60), peak() - before
+    problem = GROWING[name](models.Draw(0, 1), factor)
+    mean, history = per_step(problem, max_iters=60), problem.solver_stats.extra_stats.history
+    stretches = np.diff(history["seconds"]) / np.diff(history["step"])
+    return mean, np.median(np.repeat(stretches, np.diff(history["step"]).astype(int))), peak() - before
 
 
 def size():
-    memory, step = apart(large_lasso)
+    memory, step = np.median([apart(large_lasso) for _ in range(REPEATS)], 0)
     rows = []
     for name in GROWING:
-        small, large = np.median([[apart(grown, name, factor) for factor in (1, 10)] for _ in range(3)], 0)
-        rows.append(
-            [
-                name,
-                f"{small[0] * 1e3:.2f} ms",
-                f"{large[0] / small[0]:.1f}×",
-                f"{small[1] / 1e6:.0f} MB",
-                f"{large[1] / small[1]:.1f}×",
-            ]
-        )
+        pairs = [[apart(grown, name, factor) for factor in (1, 10)] for _ in range(REPEATS)]
+        small, large = np.median(pairs, 0)
+        growth = [f"{ratio:.1f}×" for ratio in large / small]
+        rows.append([name, f"{small[0] * 1e3:.2f} ms", f"{small[2] / 1e6:.0f} MB", *growth])
+    header = ["model", "mean step", "memory", "growth of the mean step", "of the median step", "of memory"]
     return (
         f"A dense 2,000 × 10,000 lasso peaks at {memory:.2f} times the bytes of its matrix, the matrix "
         f"included, above the interpreter's own. One step costs {step:.2f} times its two matrix products.\n\n"
-        + table(["model", "time per step", "at ten times the data", "memory", "at ten times the data"], rows)
+        + table(header, rows)
     )
 
 
