@@ -27,10 +27,18 @@ def duals(problem):
     return [np.array(part) for group in parts for part in group]
 
 
+def solve_tightly(problem, **options):
+    """Whether Clarabel reaches ten digits depends on the processor's rounding. If not, eight must do."""
+    try:
+        return problem.solve(solver="CLARABEL", **options, **TIGHT)
+    except cp.SolverError:
+        return problem.solve(solver="CLARABEL", warm_start=False, **options)
+
+
 def assert_agrees(problem, solver, tolerance=1e-5, unique_duals=True, reference=None, **options):
     """The value, the feasibility and the duals are Clarabel's, on `reference` if the model needs a twin."""
     twin = problem if reference is None else reference
-    twin.solve(solver="CLARABEL", gp=options.get("gp", False), **TIGHT)
+    solve_tightly(twin, gp=options.get("gp", False))
     value, expected = twin.value, duals(twin)
     problem.solve(solver=solver, warm_start=False, **options)
     assert problem.status == "optimal", report(problem)

@@ -5,7 +5,7 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import pytest
-from support import TIGHT
+from support import solve_tightly
 
 from proxform.atoms import blocks, cones, custom, elementwise, grouped, nonconvex, sets, spectral, variation
 from proxform.atoms.base import Atom
@@ -112,7 +112,7 @@ def test_prox_is_the_minimiser(name, rng):
         v, step, x = 2 * rng.standard_normal(6), atom.pool(rng.lognormal(size=6)), cp.Variable(6)
         function, constraints = (0, written(x)) if atom.is_set else (written(x), [])
         distance = cp.sum_squares(cp.multiply(x - v, step**-0.5)) / 2
-        cp.Problem(cp.Minimize(function + distance), constraints).solve(solver="CLARABEL", **TIGHT)
+        solve_tightly(cp.Problem(cp.Minimize(function + distance), constraints))
         ours = atom.prox(v.copy(), step)
         np.testing.assert_allclose(ours, x.value, atol=3e-4)
         if not atom.is_set:
