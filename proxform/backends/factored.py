@@ -21,6 +21,7 @@ ROW_FLOOR = 3e-2  # of the typical movement, so that a row at rest keeps its wei
 ROW_POWER, CONE_POWER = 0.25, 0.1  # of the ratio of squared movements; a cone turns, and swings if pushed
 CONE_ANCHOR = 0.3  # how much a cone's position counts beside its movement, which steadies its weight
 LEAST = 1e-4  # the smallest ω, as a share of the typical slope over the size of the iterate
+SOLVE_ERROR = 1e-3  # relative; so much needs no refinement, because the next step corrects it
 PROXIMAL = 1e-6  # times ω: the weight on entries that g leaves free, which keeps the system definite
 
 
@@ -41,6 +42,7 @@ class FactoredMetric(Metric):
             m,
             work.keep("system", lambda: plan.make(form.K, form.f.P if form.f.convex else None)),
         )
+        self.system.refine_above = SOLVE_ERROR
         self.diagonal = form.f.q if form.f.convex else work.curvature / self.scaling.E**2 + form.f.q
         self.cost += plan.solve
         self.stage = min(max(round(plan.factor / self.cost / 2), STAGES[0]), STAGES[1])

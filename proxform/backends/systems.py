@@ -17,10 +17,11 @@ from proxform.operators import Operator
 FLOP = 0.025  # nanoseconds for one dense floating-point operation
 RUN, FACTORS = 90, 7  # steps and factorisations in a typical run
 MARK = 1e-300  # holds a place on the diagonal
-REFINE_ABOVE = 1e-5  # relative error of a solve beyond which each one is refined once
 
 
 class System(ABC):
+    refine_above = 1e-5  # relative error of a solve beyond which each one is refined once
+
     def __init__(self, K: Operator, P: Operator | None) -> None:
         self.K, self.P, self.refine = K, P, False
         self.d = self.R = np.zeros(0)
@@ -32,7 +33,8 @@ class System(ABC):
         self._factor(d, R)
         self.d, self.R = d, R
         x = np.sin(np.arange(1.0, d.size + 1)) / np.sqrt(d)
-        self.refine = norm((self._solve(self.multiply(x)) - x) * np.sqrt(d)) > REFINE_ABOVE * d.size**0.5
+        error = (self._solve(self.multiply(x)) - x) * np.sqrt(d)
+        self.refine = norm(error) > self.refine_above * d.size**0.5
 
     def multiply(self, x: Array) -> Array:
         product = self.d * x + self.K.adjoint(self.R * self.K.apply(x))
