@@ -193,6 +193,15 @@ def test_unboundedness_is_blamed_on_its_variables(solver):
     assert report(problem).culprits == [("a", pytest.approx(0.75)), ("b", pytest.approx(0.25))]
 
 
+def test_a_ray_in_a_cone_is_seen_beside_an_unrelated_constraint_in_large_units(solver):
+    X, x = cp.Variable((2, 2), PSD=True), cp.Variable(2)
+    weighted = cp.multiply([0.01, -0.9, -1.6, -1.3], cp.vec(X, order="F"))
+    cost = cp.sum_largest(weighted, 2) - cp.trace(X) + cp.norm1(x)
+    assert (
+        solved(cp.Minimize(cost), 1e7 * cp.sum(x) >= 1e7, x[0] >= x[1], solver=solver).status == "unbounded"
+    )
+
+
 def test_a_ray_without_a_feasible_point_is_infeasible(solver):
     x = cp.Variable(3)
     assert solved(cp.Minimize(x[2]), x[0] - x[1] >= 1, x[1] - x[0] >= 1, solver=solver).status == "infeasible"

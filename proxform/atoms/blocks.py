@@ -96,12 +96,14 @@ class Blocks:
                 x[block.where] = block.prox(x, step if block.atom.is_set else VANISHING * step)
         return x
 
-    def pool(self, amounts: Array) -> Array:
+    def pool(self, amounts: Array, evenly: bool = False) -> Array:
+        """Each atom's pattern of steps; or, `evenly`, the plain mean of each group that needs a pattern."""
         pooled = amounts
         for block in self.blocks:
             if block.atom.width > 1 and not block.atom.any_steps:
                 pooled = amounts.copy() if pooled is amounts else pooled
-                pooled[block.where] = block.atom.pool(amounts[block.where])
+                pool = Atom.pool if evenly else type(block.atom).pool
+                pooled[block.where] = pool(block.atom, amounts[block.where])
         return pooled
 
 

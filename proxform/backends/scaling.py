@@ -57,8 +57,10 @@ def equilibrate(form: ProxForm) -> tuple[Array, Array]:
     if m == 0:
         return rows, 0 * columns
     by_row, by_column, pattern = form.h.pool, partial(pool_columns, form), form.K.entrywise(0)
-    used = pattern.adjoint(rows)
-    row_counts, column_counts = _filled(pattern.apply(columns), by_row), _filled(used, by_column)
+    row_side, column_side = (
+        _Side(form.h, by_row, pattern.apply(columns)),
+        _Side(form.g, by_column, pattern.adjoint(rows)),
+    )
 
     def balance(
         power: float, rows: Array, columns: Array, passes: int, settled: float
@@ -66,8 +68,8 @@ def equilibrate(form: ProxForm) -> tuple[Array, Array]:
         """The scales go in and come out squared."""
         entries, rows, columns = form.K.entrywise(power), rows ** (power / 2), columns ** (power / 2)
         for _ in range(passes):
-            rows = rows * row_counts / _filled(rows * entries.apply(columns), by_row)
-            change = column_counts / _filled(columns * entries.adjoint(rows), by_column)
+            rows = rows * row_side.change(rows * entries.apply(columns), power == LOW_POWER)
+            change = column_side.change(columns * entries.adjoint(rows), power == LOW_POWER)
             columns = columns * change
             if largest(np.log(change)) < settled:
                 break
@@ -77,7 +79,27 @@ def equilibrate(form: ProxForm) -> tuple[Array, Array]:
     if max(rows.max() / rows.min(), columns.max() / columns.min()) > WIDE**2:
         # A sum of squares hides its small terms, and so undoes mixed units slowly. A low power does not.
         rows, columns = balance(2, *balance(LOW_POWER, rows, columns, 200, LOW_POWER / 200), PASSES, SETTLED)
-    return np.sqrt(rows / row_counts), np.sqrt(columns / column_counts) * (by_column(used) > 0)
+    used = by_column(column_side.counts) > 0
+    return np.sqrt(rows / row_side.targets), np.sqrt(columns / column_side.targets) * used
+
+
+class _Side:
+    """The rows or the columns of K, with their counts of nonzeros."""
+
+    def __init__(self, blocks: Blocks, pool: Callable[[Array], Array], counts: Array) -> None:
+        self.pool, self.mean = pool, partial(blocks.pool, evenly=True)
+        self.counts, self.targets = counts, _filled(counts, pool)
+
+    def change(self, sums: Array, conserving: bool) -> Array:
+        """The factors that bring the sums to the counts.
+
+        A cone's pattern misses its group's total. Over many passes, rows and columns would then push each
+        other apart without end, so a `conserving` change meets the total.
+        """
+        change = self.targets / _filled(sums, self.pool)
+        if conserving:
+            change *= _filled(self.counts, self.mean) / _filled(change * sums, self.mean)
+        return change
 
 
 def _filled(amounts: Array, pool: Callable[[Array], Array]) -> Array:
