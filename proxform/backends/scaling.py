@@ -1,25 +1,15 @@
-"""The units of a problem: equilibration, and the typical sizes of its primal and dual quantities.
+"""The units of a problem: its equilibration, and the typical sizes of its primal and dual quantities."""
 
-Nothing is ever rescaled. Scaling K to D·K·E is the same as taking steps D² on the rows and E² on the
-columns, so the algorithms work in the user's units with those steps.
-"""
-
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from proxform.arrays import Array, largest, norm, rms
-from proxform.atoms.base import Atom
+from proxform.arrays import Array, norm, rms
 from proxform.atoms.blocks import Blocks
+from proxform.backends.equilibration import pool_columns
 from proxform.form import ProxForm
 
-PASSES = 8  # of normalising the rows and the columns in turn
 NOISE = 1e-13  # a number this much smaller than its neighbours is a rounded zero
-SETTLED = 0.25  # a pass that changes the logarithm of no scale by more than this is the last
-WIDE = 1e3  # ratio of two scales beyond which the units count as mixed
-LOW_POWER = 0.1  # shrinks a range of 1e16 to one of 40
 
 
 @dataclass(frozen=True)
@@ -34,77 +24,6 @@ class Scaling:
     def natural_weight(self) -> float:
         """The same guess at ‖y‖/‖x‖, for methods that take one step size for all entries."""
         return self.weight * (rms(self.D) or 1 / rms(self.E)) / rms(self.E)
-
-
-def pool_columns(form: ProxForm, amounts: Array) -> Array:
-    """A diagonal quadratic changes the steps that g sees, and only equal steps survive that."""
-    pooled = form.g.pool(amounts)
-    for block in form.g:
-        if block.atom.width > 1 and form.f.q[block.where].any():
-            pooled[block.where] = Atom.pool(block.atom, pooled[block.where])
-    return pooled
-
-
-def equilibrate(form: ProxForm) -> tuple[Array, Array]:
-    """D and E that balance D·K·E. E is 0 on unused columns.
-
-    As in Ruiz's method, the passes bring the typical nonzero of each row and column to 1. As in Pock and
-    Chambolle's, the last step then divides by their counts. Equal norms cannot be asked for directly:
-    for many patterns no such scaling exists, and the passes would drift apart.
-    """
-    m, n = form.K.shape
-    rows, columns = np.ones(m), np.ones(n)
-    if m == 0:
-        return rows, 0 * columns
-    by_row, by_column, pattern = form.h.pool, partial(pool_columns, form), form.K.entrywise(0)
-    row_side, column_side = (
-        _Side(form.h, by_row, pattern.apply(columns)),
-        _Side(form.g, by_column, pattern.adjoint(rows)),
-    )
-
-    def balance(
-        power: float, rows: Array, columns: Array, passes: int, settled: float
-    ) -> tuple[Array, Array]:
-        """The scales go in and come out squared."""
-        entries, rows, columns = form.K.entrywise(power), rows ** (power / 2), columns ** (power / 2)
-        for _ in range(passes):
-            rows = rows * row_side.change(rows * entries.apply(columns), power == LOW_POWER)
-            change = column_side.change(columns * entries.adjoint(rows), power == LOW_POWER)
-            columns = columns * change
-            if largest(np.log(change)) < settled:
-                break
-        return _filled(rows ** (2 / power), by_row), _filled(columns ** (2 / power), by_column)
-
-    rows, columns = balance(2, rows, columns, PASSES, SETTLED)
-    if max(rows.max() / rows.min(), columns.max() / columns.min()) > WIDE**2:
-        # A sum of squares hides its small terms, and so undoes mixed units slowly. A low power does not.
-        rows, columns = balance(2, *balance(LOW_POWER, rows, columns, 200, LOW_POWER / 200), PASSES, SETTLED)
-    used = by_column(column_side.counts) > 0
-    return np.sqrt(rows / row_side.targets), np.sqrt(columns / column_side.targets) * used
-
-
-class _Side:
-    """The rows or the columns of K, with their counts of nonzeros."""
-
-    def __init__(self, blocks: Blocks, pool: Callable[[Array], Array], counts: Array) -> None:
-        self.pool, self.mean = pool, partial(blocks.pool, evenly=True)
-        self.counts, self.targets = counts, _filled(counts, pool)
-
-    def change(self, sums: Array, conserving: bool) -> Array:
-        """The factors that bring the sums to the counts.
-
-        A cone's pattern misses its group's total. Over many passes, rows and columns would then push each
-        other apart without end, so a `conserving` change meets the total.
-        """
-        change = self.targets / _filled(sums, self.pool)
-        if conserving:
-            change *= _filled(self.counts, self.mean) / _filled(change * sums, self.mean)
-        return change
-
-
-def _filled(amounts: Array, pool: Callable[[Array], Array]) -> Array:
-    amounts = pool(amounts)
-    return amounts if amounts.all() else pool(np.where(amounts > 0, amounts, 1.0))
 
 
 def measure(form: ProxForm, D: Array, E: Array) -> Scaling:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from proxform.arrays import Array
-from proxform.backends.scaling import Scaling, equilibrate, measure
+from proxform.backends.equilibration import equilibrate
+from proxform.backends.scaling import Scaling, measure
 from proxform.form import Point, ProxForm
 from proxform.operators import spectral_norm
 
