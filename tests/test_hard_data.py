@@ -137,6 +137,18 @@ def test_dummy_columns_beside_amounts_in_large_units(solver, rng):
     assert_agrees(cp.Problem(cp.Minimize(loss), [cp.diff(beta[:12]) >= 0]), solver, max_iters=2000)
 
 
+@pytest.mark.parametrize("unit", [1e-8, 1e5, 1e8])
+@pytest.mark.parametrize("rows", [4, 40])
+def test_unrelated_parts_in_different_units(unit, rows, solver, rng):
+    (A, b), (B, c) = [(rng.standard_normal((m, 3)), rng.standard_normal(m)) for m in (rows, 12)]
+
+    def model(unit):
+        x, y = cp.Variable(3, nonneg=True), cp.Variable(3)
+        return cp.Problem(cp.Minimize(cp.norm(A @ x / unit - A.sum(axis=1) - b) + cp.norm1(B @ y - c)))
+
+    assert_agrees(model(unit), solver, reference=model(1))
+
+
 def test_a_chain_of_short_links(solver):
     points = cp.Variable((201, 2))
     links = cp.sum(cp.square(cp.diff(points)), axis=1) <= (1.5 / 200) ** 2

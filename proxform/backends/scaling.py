@@ -7,6 +7,7 @@ import numpy as np
 from proxform.arrays import Array, norm, rms
 from proxform.atoms.blocks import Blocks
 from proxform.backends.equilibration import pool_columns
+from proxform.backends.parts import in_common_units
 from proxform.form import ProxForm
 
 NOISE = 1e-13  # a number this much smaller than its neighbours is a rounded zero
@@ -36,6 +37,15 @@ def measure(form: ProxForm, D: Array, E: Array) -> Scaling:
     widest = min(max(loose_x.max(initial=0), loose_z.max(initial=0)), 1e4)
     forced_x, forced_z = (np.where(forced > NOISE * widest, forced, 0) for forced in (forced_x, forced_z))
     used = E > 0
+
+    def slopes_at(size: Array) -> Array:
+        x, z = E * size[:n], size[n:] / D
+        return np.concatenate(
+            (E * (np.abs(f.c) + curvature * x + _slopes(form.g, x)), _slopes(form.h, z) / D)
+        )
+
+    forced = np.concatenate((used * forced_x / np.where(used, E, 1.0), D * forced_z))
+    D, E = in_common_units(form, D, E, forced, slopes_at)
     per_x = used / np.where(used, E, 1.0)
     # Bounds that the origin satisfies may be far too wide, so they count only if nothing else does.
     sizes = _positive(D * forced_z, per_x * forced_x)
@@ -48,10 +58,7 @@ def measure(form: ProxForm, D: Array, E: Array) -> Scaling:
         own = np.where(own > 0, own, _median(_positive(own[~used]), primal * _median(E[used])))
         own = np.maximum(own, _median(own[~used]) / 10)
         E = np.sqrt(pool_columns(form, np.where(used, E, own / primal) ** 2))
-    slopes = _positive(
-        E * (np.abs(f.c) + curvature * E * primal + _slopes(form.g, E * primal)),
-        _slopes(form.h, primal / D) / D,
-    )
+    slopes = _positive(slopes_at(np.full(n + D.size, primal)))
     dual = _median(slopes, primal)
     balanced = sizes.size and slopes.size and sizes.max() < 1e6 * primal
     return Scaling(D, E, primal, dual, norm(slopes) / norm(sizes) if balanced else dual / primal)
