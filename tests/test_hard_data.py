@@ -214,6 +214,11 @@ def test_a_ray_in_a_cone_is_seen_beside_an_unrelated_constraint_in_large_units(s
     )
 
 
+def test_a_faint_cost_on_a_free_variable_is_a_ray(solver):
+    x, y = cp.Variable(5, nonneg=True), cp.Variable()
+    assert solved(cp.Minimize(cp.sum(x) + 1e-9 * y), cp.sum(x) >= 1, solver=solver).status == "unbounded"
+
+
 def test_a_ray_without_a_feasible_point_is_infeasible(solver):
     x = cp.Variable(3)
     assert solved(cp.Minimize(x[2]), x[0] - x[1] >= 1, x[1] - x[0] >= 1, solver=solver).status == "infeasible"

@@ -6,7 +6,7 @@ import numpy as np
 
 from proxform.arrays import Array, norm, rms
 from proxform.atoms.blocks import Blocks
-from proxform.backends.equilibration import pool_columns
+from proxform.backends.equilibration import WIDE, pool_columns
 from proxform.backends.parts import in_common_units
 from proxform.form import ProxForm
 
@@ -58,8 +58,14 @@ def measure(form: ProxForm, D: Array, E: Array) -> Scaling:
         own = np.where(own > 0, own, _median(_positive(own[~used]), primal * _median(E[used])))
         own = np.maximum(own, _median(own[~used]) / 10)
         E = np.sqrt(pool_columns(form, np.where(used, E, own / primal) ** 2))
-    slopes = _positive(slopes_at(np.full(n + D.size, primal)))
+    every = slopes_at(np.full(n + D.size, primal))
+    slopes = _positive(every)
     dual = _median(slopes, primal)
+    if not used.all():  # a small cost on a column that nothing else holds must not pass for none
+        costs, steepest = E * np.abs(f.c), slopes.max(initial=0)
+        least = min(steepest / WIDE, dual)
+        faint = ~used & (every[:n] == costs) & (NOISE * steepest < costs) & (costs < least)
+        E = E * np.sqrt(pool_columns(form, np.divide(least, costs, np.ones(n), where=faint) ** 2))
     balanced = sizes.size and slopes.size and sizes.max() < 1e6 * primal
     return Scaling(D, E, primal, dual, norm(slopes) / norm(sizes) if balanced else dual / primal)
 
