@@ -62,7 +62,7 @@ EXPRESSIONS = {
 @pytest.mark.parametrize("name", EXPRESSIONS)
 def test_affine_expression(name, rng):
     expr = EXPRESSIONS[name]()
-    model = Model(cp.Problem(cp.Minimize(cp.sum(cp.abs(expr)))))
+    model = Model(cp.Problem(cp.Minimize(cp.sum(cp.abs(expr)))), {})
     arg, point = model.pieces[0].arg, rng.standard_normal(model.size)
     for variable in expr.variables():
         variable.value = model.values(point)[variable.id]

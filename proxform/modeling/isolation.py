@@ -18,7 +18,6 @@ import psutil
 
 from proxform.modeling.trial import Trial, fair_attempt
 from proxform.operators.distributed import RowBlocks
-from proxform.reductions import hooks
 
 MEMORY_SHARE = 0.8  # of the memory that was free at the start, beyond which a solver is stopped
 GRACE = 3.0  # seconds, and half the limit again, before a solver that ignores its time limit is stopped
@@ -35,9 +34,7 @@ class Isolated:
 
     def attempt(self, solver: str, options: dict[str, Any], time_limit: float | None) -> Trial:
         try:
-            job = _pickled(
-                (self.problem.objective, self.problem.constraints, solver, options, hooks.id_counter())
-            )
+            job = _pickled((self.problem.objective, self.problem.constraints, solver, options))
         except Exception:
             return fair_attempt(self.problem, solver, options, self.warmed)
         process = self.process or self._start()
@@ -125,11 +122,10 @@ def serve() -> None:
     with suppress(EOFError):
         while job := pickle.load(sys.stdin.buffer):
             try:
-                objective, constraints, solver, options, last_id = pickle.loads(job)
+                objective, constraints, solver, options = pickle.loads(job)
             except Exception:
                 send("unreadable")
                 continue
-            hooks.skip_ids(last_id)
             problem = cp.Problem(objective, constraints)
             send("started")
             send(fair_attempt(problem, solver, options, warmed))

@@ -88,3 +88,5 @@ def _build_chain(problem: cp.Problem, solver: Any, gp: bool, given: dict[str, An
 def register() -> None:
     hooks.SOLVER_MAP_CONIC.update({name: ProxSolver(name) for name in SOLVERS})
     hooks.intercept_chains(_build_chain)
+    hooks.keep_stated_values()
+    hooks.skip_unpickled_ids()

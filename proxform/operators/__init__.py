@@ -1,6 +1,6 @@
 """Linear maps that keep their structure: apply, adjoint, norms."""
 
-from proxform.operators.base import Operator, spectral_norm
+from proxform.operators.base import Operator, extreme_eigenvalues, spectral_norm
 from proxform.operators.composite import Adjoint, Grid, Product, stack
 from proxform.operators.matrices import Dense, Diagonal, Sparse, from_matrix
 from proxform.operators.structured import Convolution, Sided
@@ -15,6 +15,7 @@ __all__ = [
     "Product",
     "Sided",
     "Sparse",
+    "extreme_eigenvalues",
     "from_matrix",
     "spectral_norm",
     "stack",

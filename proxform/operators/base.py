@@ -1,11 +1,12 @@
 """What every linear map offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
 
 import numpy as np
 
-from proxform.arrays import Array, Matrix, dot, norm
+from proxform.arrays import Array, Matrix, dot, largest, norm
 
 LANCZOS_STEPS = 40  # enough to come within a percent of the top of any spectrum
 LANCZOS_SETTLED = 2e-3  # relative growth per step below which the estimate is kept
@@ -44,21 +45,32 @@ class Operator(ABC):
 
 
 def spectral_norm(product: Callable[[Array], Array], size: int, steps: int = LANCZOS_STEPS) -> float:
-    """A slight overestimate of the norm of a symmetric map, by the Lanczos recurrence.
+    """A slight overestimate of the norm of a symmetric map. A few `steps` give a rough one from below."""
+    estimate = 0.0
+    for k, ritz in enumerate(islice(_lanczos(product, size), steps)):
+        last, estimate = estimate, largest(ritz)
+        if k >= 8 and estimate <= last * (1 + LANCZOS_SETTLED):
+            break
+    return NORM_MARGIN**2 * estimate
 
-    With only a few `steps` it is a rough estimate from below.
-    """
+
+def extreme_eigenvalues(product: Callable[[Array], Array], size: int) -> tuple[float, float]:
+    """The ends of a symmetric map's spectrum, as seen from inside it."""
+    *_, ritz = _lanczos(product, size)
+    return float(ritz[0]), float(ritz[-1])
+
+
+def _lanczos(product: Callable[[Array], Array], size: int) -> Iterator[Array]:
+    """The Ritz values after each step."""
     v, previous = np.random.default_rng(0).standard_normal(size), np.zeros(size)
     v /= norm(v) or 1.0
-    T = np.zeros((steps + 1, steps + 1))
-    beta = estimate = 0.0
-    for k in range(min(size, steps)):
+    T, beta = np.zeros((LANCZOS_STEPS + 1, LANCZOS_STEPS + 1)), 0.0
+    for k in range(min(size, LANCZOS_STEPS)):
         w = product(v)
         T[k, k] = dot(v, w)
         w = w - T[k, k] * v - beta * previous
         T[k + 1, k] = beta = norm(w)
-        last, estimate = estimate, float(np.abs(np.linalg.eigvalsh(T[: k + 1, : k + 1])).max())
-        if beta <= 1e-10 * estimate or (k >= 8 and estimate <= last * (1 + LANCZOS_SETTLED)):
-            break
+        yield (ritz := np.linalg.eigvalsh(T[: k + 1, : k + 1]))
+        if beta <= 1e-10 * largest(ritz):
+            return
         previous, v = v, w / beta
-    return NORM_MARGIN**2 * estimate

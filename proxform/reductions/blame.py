@@ -23,9 +23,13 @@ def blame_constraints(reduced: Reduced, farkas: tuple[Array, Array, Array, Array
     return _shares(weights)
 
 
-def blame_variables(model: Model, ray: Array) -> list[tuple[str, float]]:
-    slots = (model.slots[variable.id] for variable in model.problem.variables())
-    return _shares({slot.variable.name(): np.abs(ray[slot.columns]).sum() for slot in slots})
+def blame_variables(model: Model, direction: Array) -> list[tuple[str, float]]:
+    """Each of the user's variables' share of a direction."""
+    weights = Counter[str]()
+    for variable in model.problem.variables():
+        if variable.id in model.names:
+            weights[model.name(variable)] += np.abs(direction[model.slots[variable.id].columns]).sum()
+    return _shares(weights)
 
 
 def _shares(weights: Mapping[str, float]) -> list[tuple[str, float]]:

@@ -15,7 +15,7 @@ from proxform.atoms.sets import Box
 from proxform.atoms.spectral import PSDCone, triangle
 from proxform.reductions import hooks
 from proxform.reductions.affine import Affine
-from proxform.reductions.data import by_groups, flat, infinite_data
+from proxform.reductions.data import brief, by_groups, flat, infinite_data
 from proxform.reductions.linear import Lower, packed
 from proxform.reductions.nodes import SetConstraint
 from proxform.reductions.pieces import Dual, Piece
@@ -42,6 +42,8 @@ def padded(dual: Dual | None, expr: Any, cone_shapes: dict[int, tuple[int, ...]]
 def nonpositive(constraint: Any, arg: Affine) -> Piece:
     """arg ≤ 0. The offset moves into the bound, where it may be infinite."""
     upper, rows = -arg.offset, arg.linear()
+    if np.isnan(upper).any():
+        raise ValueError(f"Problem data contains NaN, from Inf − Inf or 0·Inf, in {brief(constraint)}.")
     if (impossible := upper == -np.inf).any():
         upper, rows = np.where(impossible, -1.0, upper), rows.scaled(1.0 - impossible)
     box = Box(np.ones(arg.size), np.full(arg.size, -np.inf), upper)

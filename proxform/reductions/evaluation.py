@@ -30,17 +30,13 @@ class Evaluator:
                 known[id(node)] = node, dense(self._value_of(node))
             elif not node.args:
                 known[id(node)] = node, node.value
-            elif not isinstance(node, Atom) or isinstance(node, NOT_EVALUATED) or _is_approximated(node):
+            elif not isinstance(node, Atom) or isinstance(node, NOT_EVALUATED):
                 known[id(node)] = node, np.full(node.shape, np.nan)
             elif ready:
                 known[id(node)] = node, _numeric(node, [known[id(arg)][1] for arg in node.args])
             else:
                 stack += [(node, True), *((arg, False) for arg in node.args)]
         return dense(known[id(root)][1])
-
-
-def _is_approximated(node: Any) -> bool:
-    return isinstance(node, cp.atoms.PowerApprox) and node.approx_error > 1e-12
 
 
 def _numeric(node: Any, values: list[Any]) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 
 try:
     from cvxpy.atoms.affine.affine_atom import AffAtom
-    from cvxpy.atoms.quad_form import decomp_quad
+    from cvxpy.atoms.affine.wraps import Wrap
     from cvxpy.constraints.psd import SvecPSD
     from cvxpy.lin_ops import lin_utils
     from cvxpy.problems.problem_form import make_problem_form
@@ -23,9 +23,10 @@ try:
     from cvxpy.reductions.solvers.solver import Solver
     from cvxpy.reductions.solvers.solving_chain import SolvingChain
     from cvxpy.transforms.partial_optimize import PartialProblem
+    from cvxpy.utilities.linalg import sparse_cholesky
     from cvxpy.utilities.solver_context import SolverInfo
 
-    _construct_chain = cp.Problem._construct_chain
+    _construct_chain, _unpack = cp.Problem._construct_chain, cp.Problem.unpack
 except (ImportError, AttributeError) as error:
     raise ImportError(
         f"proxform cannot attach its solvers to CVXPY {cp.__version__} ({error}). "
@@ -45,7 +46,7 @@ __all__ = [
     "Solver",
     "SolvingChain",
     "SvecPSD",
-    "decomp_quad",
+    "Wrap",
     "make_problem_form",
 ]
 
@@ -110,6 +111,15 @@ def context(node: Any) -> Any:
     )
 
 
+def sparse_root(P: Any) -> Any:
+    """A sparse R with RᵀR = P, or None unless P is found to be positive semidefinite."""
+    try:
+        sign, L, order = sparse_cholesky(P.tocsc())
+    except ValueError:
+        return None
+    return L[order, :].T.tocsr() if sign > 0 else None
+
+
 def packed_order(constraint: SvecPSD) -> int:
     return constraint._n
 
@@ -122,10 +132,56 @@ def marked_entries(variable: cp.Variable, kind: str) -> Any:
     return marks.ravel(order="F")
 
 
-def id_counter() -> int:
+def new_id() -> int:
     return lin_utils.get_id()
 
 
 def skip_ids(past: int) -> None:
     """Keep new variables from taking the ids of a problem that another process made."""
     lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, past + 1)
+
+
+def skip_unpickled_ids() -> None:
+    """From now on, an id that is loaded from a pickle is not given out again."""
+
+    def restore(node: Any, state: dict[str, Any]) -> None:
+        node.__dict__.update(state)
+        skip_ids(node.id)
+
+    cp.Variable.__setstate__ = cp.Constraint.__setstate__ = restore
+
+
+def traced(reduction: Any, problem: cp.Problem) -> tuple[cp.Problem, Any, dict[int, Any]]:
+    """Apply a reduction that rewrites trees, and find the source of each new constraint and variable."""
+    sources: dict[int, Any] = {}
+    rewrite, roots = reduction.canonicalize_tree, set(map(id, [problem.objective, *problem.constraints]))
+
+    def record(node: Any, *rest: Any, **named: Any) -> Any:
+        made = rewrite(node, *rest, **named)
+        for part in made if id(node) in roots else ():
+            for new in part if isinstance(part, list) else [part]:
+                if isinstance(new, cp.Constraint):
+                    sources[new.id] = node
+        return made
+
+    reduction.canonicalize_tree = record
+    rewritten, inverse = reduction.apply(problem)
+    del reduction.canonicalize_tree
+    successors = reduction.var_id_map
+    sources |= {new: old for old in problem.variables() for new in successors.get(old.id, ())}
+    return rewritten, inverse, sources
+
+
+def keep_stated_values() -> None:
+    """CVXPY evaluates the objective at each solution. One that is marked `stated` keeps its own value."""
+    original = getattr(_unpack, "__wrapped__", _unpack)
+
+    def unpack(problem: cp.Problem, solution: Solution) -> None:
+        stated = solution.attr.get("stated")
+        with np.errstate(all="ignore" if stated else None):
+            original(problem, solution)
+        if stated:
+            problem._value = solution.opt_val
+
+    unpack.__wrapped__ = original  # type: ignore[attr-defined]
+    cp.Problem.unpack = unpack

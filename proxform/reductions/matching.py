@@ -12,11 +12,11 @@ from proxform.atoms.base import Atom
 from proxform.atoms.elementwise import Exp, Huber, Logistic, NegEntropy, NegLog, Square, TwoPiece
 from proxform.atoms.grouped import LogSumExp, Norm2, NormInf, RelativeEntropy, SumLargest
 from proxform.atoms.spectral import OfEigenvalues, OfSingularValues
-from proxform.reductions import hooks
 from proxform.reductions.affine import Affine
 from proxform.reductions.data import by_groups, constant, flat
 from proxform.reductions.linear import Lower, packed, spread, times
 from proxform.reductions.nodes import UserFunction
+from proxform.reductions.roots import root
 
 
 class Match(NamedTuple):
@@ -92,11 +92,9 @@ def _squares(node: Any, lower: Lower) -> Match | None:
 
 
 def _quad_form(node: Any, lower: Lower) -> Match:
-    scale, positive, negative = hooks.decomp_quad(constant(node.args[1]))
-    root = positive if positive.size else negative
-    arg = times(root.T, lower(node.args[0])) if root.size else Affine.constant(np.zeros(1))
-    sign = 1.0 if node.is_convex() else -1.0
-    return Match(Square(np.full(arg.size, 2 * abs(scale) or 1.0)), arg, sign)
+    R = root(node)
+    arg = times(R, lower(node.args[0])) if R.shape[0] else Affine.constant(np.zeros(1))
+    return Match(Square(np.full(arg.size, 2.0)), arg, 1.0 if node.is_convex() else -1.0)
 
 
 def _pnorm(node: Any, lower: Lower) -> Match | None:

@@ -1,5 +1,6 @@
 """A CVXPY problem taken apart: a linear part, products, and pieces atom(affine)."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -24,13 +25,18 @@ from proxform.reductions.sublevel import sublevel_set
 from proxform.reductions.variables import Slot
 
 TRACE = 1e-8  # of the largest weight; the objective moves by about as much
+EXACT = 1e-12  # an exponent this close to a fraction is that fraction
 ORDINARY = 10.0  # an argument within this factor of 1 keeps its unit
 
 
 class Model:
-    """minimise Σ linear + Σ pairs + Σ pieces, over `size` stacked entries."""
+    """minimise Σ linear + Σ pairs + Σ pieces, over `size` stacked entries.
 
-    def __init__(self, problem: cp.Problem, was_complex: bool = False) -> None:
+    `names` are the user's words for the constraints and variables, by their ids.
+    """
+
+    def __init__(self, problem: cp.Problem, names: Mapping[int, str], was_complex: bool = False) -> None:
+        self.names = names
         self.problem, self.was_complex, self.size = problem, was_complex, 0
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         self.slots: dict[int, Slot] = {}
@@ -42,19 +48,26 @@ class Model:
         self._cone_shapes: dict[int, tuple[int, ...]] = {}
         self._rescaled: set[int] = set()
         self.magnitude = Magnitudes()
-        self._lower = Lowering(self._variable, self._epigraph)
+        self.lower = Lowering(self._variable, self._epigraph)
         with np.errstate(invalid="ignore"):  # infinite data is reported where it matters
             for variable in problem.variables():
-                self._origin = Origin(variable, f"variable {variable.name()}")
-                self._lower(variable)
+                self._origin = Origin(variable, f"variable {self.name(variable)}")
+                self.lower(variable)
             self._minimise(problem.objective.expr)
-            for position, constraint in enumerate(problem.constraints):
-                self._origin = Origin(constraint, constraint.label or f"constraint {position}")
+            for constraint in problem.constraints:
+                self._origin = Origin(constraint, self.name(constraint))
                 if constraint.id not in self.owners and (piece := self._constrain(constraint)):
                     self.owners[constraint.id] = piece
                     if type(constraint) in constraints.INEQUALITIES and constraint.shape == ():
                         piece.dual = constraints.padded(piece.dual, constraint.expr, self._cone_shapes)
-        del self._lower
+
+    def name(self, node: Any) -> str:
+        """What the user did not write is an auxiliary variable, or the attribute of a complex one."""
+        if node.id in self.names:
+            return self.names[node.id]
+        return (
+            "an auxiliary" if isinstance(node, cp.Variable) else f"variable {self.name(node.variables()[0])}"
+        )
 
     def values(self, x: Array) -> dict[int, Any]:
         return {variable.id: self.slots[variable.id].read(x) for variable in self.problem.variables()}
@@ -73,13 +86,13 @@ class Model:
             for bound in hooks.bound_constraints(variable):
                 self._constrain(bound)
             if variable.attributes["PSD"] or variable.attributes["NSD"]:
-                self._add(constraints.semidefinite(variable if variable.is_psd() else -variable, self._lower))
+                self._add(constraints.semidefinite(variable if variable.is_psd() else -variable, self.lower))
             if variable.attributes["boolean"] or variable.attributes["integer"]:
-                self._add(constraints.whole_numbers(variable, self._lower))
+                self._add(constraints.whole_numbers(variable, self.lower))
         return Affine(slot.entries)
 
     def _minimise(self, expr: Any) -> None:
-        outline = self._lower.outline(expr)
+        outline = self.lower.outline(expr)
         assert outline is not None  # a scalar's maps are all multiplied out
         self.linear.append(outline.rest.scaled(self.sign))
         for node, use in outline.uses:
@@ -89,16 +102,16 @@ class Model:
             raise infinite_data(expr)
 
     def _add_term(self, node: Any, weights: Array) -> None:
-        if pair := as_pair(node, weights, self._lower):
+        if pair := as_pair(node, weights, self.lower):
             self.pairs.append(pair)
             return
         if not is_convex(node, weights):
             raise cp.error.DCPError(
                 f"The term {brief(node)} of the objective is neither convex nor quadratic."
             )
-        found = match(node, self._lower) if self._is_simple(node) else None
+        found = match(node, self.lower) if self._is_simple(node) else None
         if found is None:
-            self.linear.append(self._lower(node).weighted_sum(weights))
+            self.linear.append(self.lower(node).weighted_sum(weights))
             return
         atom = found.weighted(weights)
         if (
@@ -119,7 +132,7 @@ class Model:
         if kind in constraints.INEQUALITIES:
             return self._inequality(constraint, constraints.INEQUALITIES[kind]) if constraint.size else None
         if kind in constraints.RULES:
-            return self._add(constraints.RULES[kind](constraint, self._lower)) if constraint.size else None
+            return self._add(constraints.RULES[kind](constraint, self.lower)) if constraint.size else None
         if kind is cp.FiniteSet:
             raise integer_error(f"The constraint {brief(constraint)} is discrete")
         if kind not in hooks.ApproxCone2Cone.CANON_METHODS:
@@ -130,17 +143,17 @@ class Model:
         return None
 
     def _inequality(self, constraint: Any, sign: float) -> Piece:
-        outline = self._lower.outline(constraint.expr)
+        outline = self.lower.outline(constraint.expr)
         if outline is not None and not outline.uses:
             rest = outline.rest if sign > 0 else outline.rest.scaled(sign)
             return self._add(constraints.nonpositive(constraint, rest))
         if outline is not None and all(self._is_simple(node) for node, _ in outline.uses):
-            uses = [(match(node, self._lower), node.size, use.scaled(sign)) for node, use in outline.uses]
+            uses = [(match(node, self.lower), node.size, use.scaled(sign)) for node, use in outline.uses]
             matched = [(found, size, use) for found, size, use in uses if found is not None]
             rest = outline.rest.scaled(sign).compact()
             if len(matched) == len(uses) and (piece := sublevel_set(constraint, matched, rest)):
                 return self._add(piece)
-        return self._add(constraints.nonpositive(constraint, self._lower(constraint.expr).scaled(sign)))
+        return self._add(constraints.nonpositive(constraint, self.lower(constraint.expr).scaled(sign)))
 
     @staticmethod
     def _is_simple(node: Any) -> bool:
@@ -156,19 +169,22 @@ class Model:
         elif not self._is_simple(node):
             values = [arg.value if arg.size else np.zeros(arg.shape) for arg in node.args]
             bound, cones = cp.Constant(node.numeric(values)), []
+        elif isinstance(node, cp.atoms.PowerApprox) and node.approx_error > EXACT:
+            # CVXPY's cones would round the exponent, though its value of the atom does not.
+            bound, cones = cp.power(node.args[0], node.p.value, approx=False), []
         elif (bound := self._in_own_unit(node)) is not None or (
             bound := self._own_epigraph(node)
         ) is not None:
             cones = []
         elif type(node) in hooks.CANON_METHODS:
-            args = [self._lower.stand_in(arg) for arg in node.args]
+            args = [self.lower.stand_in(arg) for arg in node.args]
             bound, cones = hooks.CANON_METHODS[type(node)](node, args, solver_context=hooks.context(node))
         else:
             raise cp.SolverError(f"proxform's solvers do not support the atom {brief(node)}.")
         for cone in cones:
             self._constrain(cone)
         bound = cp.Expression.cast_to_const(bound)
-        value, self._cone_shapes[id(node)] = self._lower(bound), bound.shape
+        value, self._cone_shapes[id(node)] = self.lower(bound), bound.shape
         self._fallback = outer
         return value if value.size == node.size else value.take(np.zeros(node.size, int))
 
@@ -198,19 +214,19 @@ class Model:
         """Squares go into rotated cones: CVXPY's cone adds 1 to the bound, and so loses a small one."""
         if not isinstance(node, cp.quad_over_lin | cp.atoms.Power | cp.atoms.QuadForm | UserFunction):
             return None
-        found, t = match(node, self._lower), cp.Variable(node.shape)
+        found, t = match(node, self.lower), cp.Variable(node.shape)
         if isinstance(node, UserFunction):
             atom: Atom = Epigraph(np.ones(1), node.atom, width=1 + node.atom.size)
-            rest = [self._lower(node.args[0])]
+            rest = [self.lower(node.args[0])]
         else:
             if found is not None:
                 rest = [Affine.constant(np.ones(node.size)), found.arg.scaled(np.sqrt(found.atom.weight))]
             elif isinstance(node, cp.quad_over_lin):
                 x, y = node.args
-                rest = [self._lower(y).take(np.zeros(node.size, int)).scaled(0.5)]
-                rest.append(self._lower(x).take(by_groups(x.shape, node.axis)))
+                rest = [self.lower(y).take(np.zeros(node.size, int)).scaled(0.5)]
+                rest.append(self.lower(x).take(by_groups(x.shape, node.axis)))
             else:
                 return None
             atom = RotatedCone(np.ones(node.size), width=2 + rest[1].size // node.size)
-        self._add(Piece(atom, Affine.interleave([self._lower(t), *rest], node.size)))
+        self._add(Piece(atom, Affine.interleave([self.lower(t), *rest], node.size)))
         return -t if found is not None and found.sign < 0 else t

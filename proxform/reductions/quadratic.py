@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
-from proxform.arrays import Array
+from proxform.arrays import Array, Matrix
 from proxform.atoms.elementwise import Square
 from proxform.form import Quadratic
 from proxform.operators import Adjoint, Grid, Operator, Product
@@ -14,6 +15,7 @@ from proxform.reductions.affine import Affine
 from proxform.reductions.data import constant, positions
 from proxform.reductions.linear import Lower, spread, times
 from proxform.reductions.matching import match, operands
+from proxform.reductions.roots import DENSE_ORDER, check_declared
 from proxform.reductions.rows import Rows
 
 
@@ -38,8 +40,12 @@ def as_pair(node: Any, weights: Array, lower: Lower) -> Pair | None:
     ):
         return None
     if isinstance(node, cp.atoms.QuadForm) and node.args[1].is_constant():
-        u = lower(node.args[0])
-        return Pair(u, times(constant(node.args[1]), u).scaled(weights[0]), node, convex)
+        u, P = lower(node.args[0]), constant(node.args[1])
+        if convex and not _stays_a_matrix(u, P):
+            return None
+        if convex and weights[0]:
+            check_declared(node)
+        return Pair(u, times(P, u).scaled(weights[0]), node, convex)
     if isinstance(node, cp.atoms.MulExpression) and all(arg.ndim <= 2 for arg in node.args):
         u, v = _factors(node, weights, lower)
         return Pair(Affine.stack([u, v]), Affine.stack([v, u]).scaled(0.5), node, False)
@@ -47,6 +53,14 @@ def as_pair(node: Any, weights: Array, lower: Lower) -> Pair | None:
     if found is not None and isinstance(found.atom, Square):
         return Pair(found.arg, found.arg.scaled(found.weighted(weights).weight / 2), node, False)
     return None
+
+
+def _stays_a_matrix(u: Affine, P: Matrix) -> bool:
+    """Multiplying UᵀPU out squares U's condition, so a form of an expression becomes a sum of squares.
+
+    The exception is a large sparse one, whose root could fill in.
+    """
+    return not u.heavy and (u.light.compact().counts.max() <= 1 or (sp.issparse(P) and u.size > DENSE_ORDER))
 
 
 def _factors(node: Any, weights: Array, lower: Lower) -> tuple[Affine, Affine]:

@@ -129,7 +129,9 @@ class Reduced:
                     x[where].reshape(step.shape) + step * s[where].reshape(step.shape), step
                 )
                 rest[where] -= (share[:, None] * atom.a).ravel()
-                ys[id(owner)][owned] = share
+                assert owner is not None
+                sums = np.einsum("ij,ij->i", atom.a, x[where].reshape(atom.a.shape))
+                ys[id(owner)][owned], zs[id(owner)][owned] = share, sums + owner.arg.offset[owned]
             elif certificate and atom.finite:
                 continue  # a certificate knows only the domains
             elif not atom.is_set:

@@ -1,5 +1,6 @@
 """The user's problem, and the real convex model that CVXPY's own reductions make of it."""
 
+import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -8,22 +9,35 @@ import numpy as np
 
 from proxform.arrays import Array
 from proxform.reductions import hooks
-from proxform.reductions.data import nodes_of
+from proxform.reductions.data import brief, nodes_of
+from proxform.reductions.identity import secure_ids
 from proxform.reductions.model import Model
 from proxform.reductions.reduced import Reduced
+
+ROUNDED = 1e-6  # a smaller change of an exponent is below the default accuracy
 
 
 class Source:
     def __init__(self, problem: cp.Problem, gp: bool = False) -> None:
-        self.problem, self._undo = problem, list[tuple[Any, Any]]()
+        self.problem = problem
+        self._undo: tuple[Any, Any] | None = None
         self._reduced: dict[Hashable, Reduced] = {}
-        steps = [hooks.Dgp2Dcp()] if gp else [hooks.Complex2Real()] if _is_complex(problem) else []
-        if steps and problem.parameters():
-            steps.insert(0, hooks.EvalParams())
-        for step in steps:
-            problem, inverse = step.apply(problem)
-            self._undo.insert(0, (step, inverse))
-        self.model = Model(problem, was_complex=bool(steps) and not gp)
+        nodes = list(nodes_of(problem))
+        secure_ids(problem, nodes)
+        _warn_of_rounding(nodes)
+        names = {c.id: c.label or f"constraint {k}" for k, c in enumerate(problem.constraints)}
+        names |= {variable.id: variable.name() for variable in problem.variables()}
+        is_complex = any(not node.args and node.is_complex() for node in nodes)
+        if gp or is_complex:
+            step = hooks.Dgp2Dcp() if gp else hooks.Complex2Real()
+            plain = hooks.EvalParams().apply(problem)[0] if problem.parameters() else problem
+            problem, inverse, sources = hooks.traced(step, plain)
+            self._undo = step, inverse
+            names |= {
+                new: "the objective" if old is plain.objective else names[old.id]
+                for new, old in sources.items()
+            }
+        self.model = Model(problem, names, was_complex=is_complex and not gp)
 
     def reduced(
         self, fold: Sequence[Any] | None = None, affine_sets: bool = False, folds_sets: bool = True
@@ -34,13 +48,14 @@ class Source:
         return self._reduced[key]
 
     def invert(self, solution: hooks.Solution) -> hooks.Solution:
-        if self._undo and solution.dual_vars:
+        if self._undo is None:
+            return solution
+        if solution.dual_vars:
             # CVXPY's way back expects a dual for every constraint, also for those that have none.
             missing = {c.id: np.zeros(c.shape) for c in self.model.problem.constraints}
             solution.dual_vars = missing | solution.dual_vars
-        for step, inverse in self._undo:
-            solution = step.invert(solution, inverse)
-        return solution
+        step, inverse = self._undo
+        return step.invert(solution, inverse)
 
     def values(self, x: Array) -> dict[int, Any]:
         """The user's variables at x."""
@@ -54,5 +69,12 @@ class Source:
         return x
 
 
-def _is_complex(problem: cp.Problem) -> bool:
-    return any(not node.args and node.is_complex() for node in nodes_of(problem))
+def _warn_of_rounding(nodes: Sequence[Any]) -> None:
+    """CVXPY rounds these exponents when it makes the atom, and evaluates the atom with the rounded ones."""
+    for node in nodes:
+        if isinstance(node, cp.atoms.PnormApprox | cp.atoms.GeoMeanApprox) and node.approx_error > ROUNDED:
+            warnings.warn(
+                f"CVXPY has rounded the exponent of {brief(node)}, by {node.approx_error:.1e}. "
+                "Pass approx=False to the atom to keep yours.",
+                stacklevel=2,
+            )

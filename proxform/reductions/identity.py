@@ -1,0 +1,29 @@
+"""CVXPY tells variables and constraints apart by ids, which every process counts from one."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+
+from proxform.reductions import hooks
+
+
+def secure_ids(problem: cp.Problem, nodes: Sequence[Any]) -> None:
+    """Make the ids of a problem safe to use as keys, whichever processes its parts come from."""
+    keyed = [node for node in nodes if isinstance(node, cp.Variable | cp.Parameter | cp.Constraint)]
+    hooks.skip_ids(max((node.id for node in keyed), default=0))
+    variables: dict[int, cp.Variable] = {}
+    for variable in problem.variables():
+        if (twin := variables.setdefault(variable.id, variable)) is not variable:
+            clash = f"The variables {twin.name()} and {variable.name()} have the same id, {variable.id}"
+            advice = (
+                "Load a pickle before you make other variables, and pickle the parts of a model together."
+            )
+            if (twin.name(), twin.shape) != (variable.name(), variable.shape):
+                raise ValueError(f"{clash}, so CVXPY cannot tell them apart. {advice}")
+            warnings.warn(f"{clash}, so they count as one variable. {advice}", stacklevel=2)
+    holders: dict[int, Any] = dict(variables)
+    for constraint in problem.constraints:
+        if holders.setdefault(constraint.id, constraint) is not constraint:
+            constraint.id = hooks.new_id()

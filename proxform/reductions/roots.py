@@ -1,0 +1,73 @@
+"""The matrix of a quad_form: its square root, and whether it is as semidefinite as it was declared."""
+
+import warnings
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg.lapack import dpotrf
+
+from proxform.arrays import Array, Matrix, dense
+from proxform.operators import extreme_eigenvalues
+from proxform.reductions import hooks
+from proxform.reductions.data import brief, constant
+
+ROUNDING = 1e-15  # times the order and the largest eigenvalue: a smaller eigenvalue is a rounded zero
+FIRM = 1e-4  # a Cholesky factor with no smaller pivot owes nothing to rounding
+NOTICED, REFUSED = 1e-7, 1e-3  # eigenvalues of the wrong sign, as shares of the largest
+DENSE_ORDER = 500  # up to here a dense decomposition takes milliseconds
+
+
+def root(node: Any) -> Matrix:
+    """R with RᵀR = ±P, for a convex or concave quad_form. The units of P's entries do not matter."""
+    P = _upright(node)
+    diagonal = P.diagonal()
+    if (diagonal >= 0).all() and (P != 0).sum() == np.count_nonzero(diagonal):
+        return sp.diags_array(np.sqrt(diagonal), format="csr")[np.flatnonzero(diagonal)]
+    unit = _units(diagonal)
+    scaled = P / unit / unit[:, None]
+    if sp.issparse(P) and unit.size > DENSE_ORDER and (R := hooks.sparse_root(scaled)) is not None:
+        return R * unit
+    R, failed = dpotrf(dense(scaled))
+    if not failed and R.diagonal().min() > FIRM:
+        return R * unit
+    values, Q = np.linalg.eigh(dense(scaled))
+    if values[0] < -NOTICED * values[-1]:  # a row of rounding errors is indefinite only in its own unit
+        (values, Q), unit = np.linalg.eigh(dense(P)), np.ones(unit.size)
+        _object_to(node, values[0], values[-1])
+    kept = values > ROUNDING * unit.size * values[-1]
+    return (Q[:, kept] * np.sqrt(values[kept])).T * unit
+
+
+def check_declared(node: Any) -> None:
+    """CVXPY takes `assume_PSD` on trust. In a large matrix, only a plain breach of it is found."""
+    if not isinstance(node.args[1], hooks.Wrap):
+        return
+    P = _upright(node)
+    if P.shape[0] > DENSE_ORDER:
+        least, most = extreme_eigenvalues(lambda x: P @ x, P.shape[0])
+        _object_to(node, min(least, P.diagonal().min()), most)
+    elif dpotrf(dense(P) + NOTICED * np.abs(P.diagonal()).max() * np.eye(P.shape[0]))[1]:
+        _object_to(node, *np.linalg.eigvalsh(dense(P))[[0, -1]])
+
+
+def _upright(node: Any) -> Matrix:
+    P = constant(node.args[1])
+    return (P + P.T) * (0.5 if node.is_convex() else -0.5)
+
+
+def _units(diagonal: Array) -> Array:
+    return np.sqrt(np.where(diagonal > 0, diagonal, np.abs(diagonal).max() or 1.0))
+
+
+def _object_to(node: Any, least: float, most: float) -> None:
+    if least >= -NOTICED * most:
+        return
+    fault = (
+        f"The matrix of {brief(node)} was declared semidefinite, but is indefinite: "
+        f"beside an eigenvalue of size {abs(most):.3g}, one of size {-least:.3g} has the wrong sign."
+    )
+    if least < -REFUSED * most:
+        raise cp.error.DCPError(fault)
+    warnings.warn(f"{fault} The answer is exact only to that extent.", stacklevel=2)
