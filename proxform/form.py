@@ -23,6 +23,11 @@ class Quadratic:
     constant: float = 0.0
     convex: bool = True
 
+    @cached_property
+    def diagonal(self) -> Array:
+        """Of the Hessian; without P's if P is known only by its products."""
+        return self.q + self.P.matrix().diagonal() if self.P is not None and self.P.is_stored else self.q
+
     def curvature(self, x: Array) -> Array:
         """The Hessian times x."""
         return self.q * x if self.P is None else self.q * x + self.P.apply(x)

@@ -1,7 +1,8 @@
 """Sums of atoms over parts of one vector."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -50,6 +51,45 @@ class Blocks:
 
     def __len__(self) -> int:
         return len(self.blocks)
+
+    def spread(self, part: Callable[[Block], Array | float], dtype: type = float) -> Array:
+        """For each entry, the sum of the parts of the blocks on it."""
+        total: Array = np.zeros(self.size, dtype)
+        for block in self.blocks:
+            total[block.where] += part(block)
+        return total
+
+    @cached_property
+    def shifts(self) -> Array:
+        return self.spread(lambda block: 0.0 if block.shift is None else np.abs(block.shift))
+
+    @cached_property
+    def smooth(self) -> Array:
+        return self.spread(lambda block: block.atom.smooth, bool)
+
+    @cached_property
+    def restricted(self) -> Array:
+        """The entries that must lie in a set or a domain."""
+        return self.spread(lambda block: not block.atom.finite, bool)
+
+    def arguments(self, x: Array) -> Array:
+        return self.spread(lambda block: block.argument(x))
+
+    def slopes(self, magnitude: Array) -> Array:
+        """For each entry, the order of its function's slope where the entry has that magnitude."""
+
+        def slope(block: Block) -> Array | float:
+            scale = 1.0 if block.scale is None else np.abs(block.scale)
+            size = np.maximum(scale * magnitude[block.where], 1e-150)
+            return 0.0 if block.atom.is_set else scale * block.atom.slopes(size)
+
+        return self.spread(slope)
+
+    def sizes(self, magnitudes: Array, evenly: bool = False) -> Array:
+        """The entries of a group share their size, in the pattern that its atom allows."""
+        squares = magnitudes * magnitudes
+        pooled = self.pool(squares, evenly)
+        return magnitudes if pooled is squares else np.sqrt(pooled)
 
     def value(self, x: Array) -> float:
         """The sum of the functions; the sets count as zero."""

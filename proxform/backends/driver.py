@@ -13,8 +13,9 @@ from proxform.arrays import Array, largest
 from proxform.backends.certificates import Farkas, descent_ray, infeasibility
 from proxform.backends.interruptions import interruptions
 from proxform.backends.metrics import step_cost
+from proxform.backends.referee import Referee, Verdict
+from proxform.backends.residuals import Candidate
 from proxform.backends.restarts import restarted
-from proxform.backends.stopping import Verdict, judge
 from proxform.backends.threads import blas_threads
 from proxform.backends.workspace import Halt, Workspace
 from proxform.form import Point, ProxForm
@@ -59,6 +60,7 @@ class Result:
     best: Verdict
     farkas: Farkas | None = None
     ray: Array | None = None
+    blur: Array | None = None  # if float64 cannot decide, how much of that is due to each entry of x
     cut_short: bool = False  # by one of the user's limits, and not by the method or the driver
 
 
@@ -75,13 +77,13 @@ def drive(
 
     At a limit the result is the best point seen, or the last iterate, untouched, of a `published` method.
     """
-    form, eps, watcher, first = work.form, work.eps, limits.watcher, steps
+    form, watcher, first = work.form, limits.watcher, steps
     ratio, due, point = 2 + CHECK_OVERHEAD / step_cost(form), steps + 1, start
     if form.size + form.h.size > 10_000 or form.K.entries > 1e5:
         np.empty(HEAP_BLOCK, np.uint8)
     best = previous = None
     stop = halt = ""
-    prover = _Prover(work, limits, probe)
+    prover, referee = _Prover(work, limits, probe), Referee(work)
     with np.errstate(all="ignore"), interruptions() as interruption, blas_threads(_is_heavy(form)):
         try:
             for point in run(work, start):
@@ -89,23 +91,31 @@ def drive(
                 stop = "interrupted by Ctrl-C" if interruption.pressed else _limit(limits, steps)
                 if not (stop or steps >= due or (watcher and watcher.every_step)):
                     continue
-                now = judge(form, work.scaling, point, eps)
-                if watcher and watcher.check(steps, now, point.x if published else now.x, point.notes or {}):
+                if stop or steps >= due:
+                    now, doubted = referee.check(point, steps - first)
+                else:
+                    now, doubted = referee.glance(point), False
+                x = point.x if published else now.at.x
+                if watcher and watcher.check(steps, now, x, point.notes or {}):
                     stop = "stopped by the callback"
                 if not (stop or steps >= due):
                     continue  # watching does not change where a run ends
-                best = now if best is None or now.error <= best.error else best
+                best = now if best is None or doubted or now.error <= best.error else best
                 work.errors.append((steps - first, now.error))
-                work.residuals = now.primal, now.dual
-                if stop or now.error <= eps:
+                work.residuals = now.errors.primal, now.errors.dual
+                if now.passed:
+                    best = now
+                if stop or now.passed:
                     break
-                if not np.isfinite(now.x).all():
+                if not np.isfinite(now.at.x).all():
                     raise Halt("the iterates diverged")
                 if previous is not None and work.is_stuck() and form.convex:
-                    if proof := prover(steps, now, previous):
+                    if proof := prover(steps, now, previous.at):
                         return proof
                     steps, first, prover.spent = steps + prover.spent, first + prover.spent, 0
                 if limits.max_iters is None and _is_hopeless(work):
+                    raise Halt("progress has stalled")
+                if referee.is_blurred:
                     raise Halt("progress has stalled")
                 previous = now
                 due = steps + _gap(work, ratio)
@@ -115,15 +125,27 @@ def drive(
             halt = "the iterates diverged"
         except KeyboardInterrupt:
             stop = "interrupted by Ctrl-C"
-        if best is None or best.error > eps:
-            if not np.isfinite(point.x).all() or not np.isfinite(point.y).all():
-                point = start if best is None else Point(best.x, best.y, best.z, best.s.copy)
-            last = judge(form, work.scaling, point, eps)
-            if best is None or published or last.error <= best.error:
-                best = last._replace(x=point.x) if published and last.error > eps else last
-    if best.error <= eps:
-        return Result("optimal", "all residuals are within eps", steps, best)
-    return Result("user_limit", stop or halt, steps, best, cut_short=bool(stop))
+        if best is None or not best.passed:
+            best = _last_word(referee, best, point if _is_finite(point) else None, start, published)
+        if best.passed:
+            return Result("optimal", "all residuals are within eps", steps, best)
+        return Result(
+            "user_limit", stop or halt, steps, best, blur=referee.blur(best.at), cut_short=bool(stop)
+        )
+
+
+def _is_finite(point: Point) -> bool:
+    return bool(np.isfinite(point.x).all() and np.isfinite(point.y).all())
+
+
+def _last_word(
+    referee: Referee, best: Verdict | None, last: Point | None, start: Point, published: bool
+) -> Verdict:
+    """The full verdict on the point that an unfinished run returns."""
+    point = last or (start if best is None else best.at.point)
+    final = referee.glance(point)
+    final = referee.judge((final if best is None or published or final.error <= best.error else best).at)
+    return final._replace(at=final.at._replace(x=point.x)) if published and not final.passed else final
 
 
 def _gap(work: Workspace, ratio: float) -> int:
@@ -172,11 +194,16 @@ class _Prover:
         self.next_probe = FIRST_PROBE if may_probe else np.inf
         self.feasible, self.spent = False, 0  # the steps that probes took
 
-    def __call__(self, steps: int, now: Verdict, previous: Verdict) -> Result | None:
+    def __call__(self, steps: int, now: Verdict, previous: Candidate) -> Result | None:
         form, scaling, eps = self.work.form, self.work.scaling, self.work.eps
-        if now.primal > eps and (farkas := infeasibility(form, scaling, now, now.y - previous.y)):
+        if now.errors.primal > eps and (
+            farkas := infeasibility(form, scaling, now.at, now.at.y - previous.y)
+        ):
             return Result("infeasible", "a certificate shows that no point is feasible", steps, now, farkas)
-        if now.dual > eps and (ray := descent_ray(form, scaling, now, now.x - previous.x)) is not None:
+        if (
+            now.errors.dual > eps
+            and (ray := descent_ray(form, scaling, now.at, now.at.x - previous.x)) is not None
+        ):
             found = self._solve_constraints(restarted, steps, now, probe=True)
             if found.status == "optimal":
                 return Result(
@@ -191,10 +218,14 @@ class _Prover:
             return None
         length = self.work.errors[-1][0]
         steady = for_at_most(length, partial(restarted, anderson=False, adapt_for=length // PROBE_ADAPTS))
-        if now.primal > eps and not self.feasible and largest(now.y / scaling.D) > SUSPECT * scaling.dual:
+        if (
+            now.errors.primal > eps
+            and not self.feasible
+            and largest(now.at.y / scaling.D) > SUSPECT * scaling.dual
+        ):
             found = self._solve_constraints(steady, steps, now, probe=False)
             self.feasible = found.status == "optimal"
-        elif now.dual > eps and largest(now.x / scaling.E) > SUSPECT * scaling.primal:
+        elif now.errors.dual > eps and largest(now.at.x / scaling.E) > SUSPECT * scaling.primal:
             found = _afresh(steady, form, eps, self.limits, steps, probe=False)
         else:
             return None
@@ -207,7 +238,7 @@ class _Prover:
         if found.farkas is None:
             return replace(found, best=now)
         rows = form.rows_of(lambda term: not term.atom.finite)
-        y, z = np.zeros(now.y.size), now.z.copy()
+        y, z = np.zeros(now.at.y.size), now.at.z.copy()
         y[rows], z[rows] = found.farkas.y, found.farkas.z
         return replace(found, best=now, farkas=found.farkas._replace(y=y, z=z))
 

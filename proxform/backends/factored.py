@@ -21,6 +21,7 @@ ROW_FLOOR = 3e-2  # of the typical movement, so that a row at rest keeps its wei
 ROW_POWER, CONE_POWER = 0.25, 0.1  # of the ratio of squared movements; a cone turns, and swings if pushed
 CONE_ANCHOR = 0.3  # how much a cone's position counts beside its movement, which steadies its weight
 LEAST = 1e-4  # the smallest ω, as a share of the typical slope over the size of the iterate
+ROUNDING = 1e-14  # of z
 SOLVE_ERROR = 1e-3  # relative; so much needs no refinement, because the next step corrects it
 PROXIMAL = 1e-6  # times ω: the weight on entries that g leaves free, which keeps the system definite
 
@@ -137,9 +138,11 @@ class FactoredMetric(Metric):
             self.weights = self.work.kept["row weights"] = np.where(self.adaptive, weights, self.weights)
         # Where the multipliers tend to zero, ω would follow them until the constraints no longer count.
         size = max(self.scaling.primal, largest(self.latest[1] * np.sqrt(self.units)))
-        self.set_weight(
-            max(self.moved_weight(primal**0.5, self.omega * dual**0.5), LEAST * self.scaling.dual / size)
-        )
+        omega = self.moved_weight(primal**0.5, self.omega * dual**0.5)
+        # y is R times a difference of numbers as large as z. If it moves by their rounding alone, R is too high.
+        if 0 < dual < ROUNDING**2 * dot(self.latest[1] ** 2, self.R * self.guessed):
+            omega = self.omega / ROW_JUMP
+        self.set_weight(max(omega, LEAST * self.scaling.dual / size))
 
     def pool(self, amounts: Array) -> Array:
         return np.concatenate((self.form.h.pool(amounts[: self.m]), self.form.g.pool(amounts[self.m :])))

@@ -1,10 +1,12 @@
 """The default PDA: the proximal distance iteration on a shifted constraint, which converges at finite ρ."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import count
 
 import numpy as np
 
+from proxform.backends.basis import in_best_basis
 from proxform.backends.metrics import Metric
 from proxform.backends.strategy import in_best_metric
 from proxform.backends.vectors import extrapolate
@@ -17,7 +19,7 @@ GROWTH, STALL_STEPS = 1.5, 40  # on a nonconvex model ρ only grows: so much, af
 
 
 def multipliers(work: Workspace, start: Point) -> Iterator[Point]:
-    return in_best_metric(shifted_distance, work, start)
+    return in_best_basis(partial(in_best_metric, shifted_distance), work, start)
 
 
 def shifted_distance(metric: Metric, start: Point, convex: bool = True) -> Iterator[Point]:

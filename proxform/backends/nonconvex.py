@@ -16,7 +16,7 @@ from proxform.backends.interruptions import interruptions
 from proxform.backends.metrics import step_cost
 from proxform.backends.multipliers import multipliers
 from proxform.backends.path import penalty_path, settle
-from proxform.backends.stopping import Verdict
+from proxform.backends.residuals import Candidate
 from proxform.backends.workspace import Workspace
 from proxform.form import Point, ProxForm
 
@@ -75,7 +75,7 @@ class _Search:
     def scattered(self, random: np.random.Generator) -> Array:
         """A random start, about as far from the origin as the best point so far."""
         scaling = self.work.scaling
-        size = rms(self.best.best.x / scaling.E) if self.best is not None else 0.0
+        size = rms(self.best.best.at.x / scaling.E) if self.best is not None else 0.0
         return (
             scaling.E
             * (size if 0 < size < np.inf else scaling.primal)
@@ -84,7 +84,9 @@ class _Search:
 
     def follow(self, path: Run, x: Array) -> None:
         origin = Point(x, np.zeros(self.work.form.h.size))
-        self.refit_near(self.run(for_at_most(SEARCH_STEPS, path), self.work, origin, published=True).best.x)
+        self.refit_near(
+            self.run(for_at_most(SEARCH_STEPS, path), self.work, origin, published=True).best.at.x
+        )
 
     def refit_near(self, x: Array) -> None:
         """Refit on the support of x, and then move to neighbouring supports while that helps."""
@@ -94,7 +96,7 @@ class _Search:
         for _ in range(MOVES):
             if current is None or current.status != "optimal":
                 return
-            before, at = current, current.best
+            before, at = current, current.best.at
             tries = (self.refit(nearby, Point(at.x, at.y)) for nearby in self.neighbours(at))
             current = next((found for found in tries if found and self.is_better(found, before)), None)
 
@@ -109,7 +111,7 @@ class _Search:
             self.best = result
         return result
 
-    def neighbours(self, at: Verdict) -> Iterator[ProxForm]:
+    def neighbours(self, at: Candidate) -> Iterator[ProxForm]:
         """The first boxes that are met on pushing the point along its multipliers."""
         D, E = self.work.scaling.D, self.work.scaling.E
         here, force = self.restricted(at.x, at.z), max(largest(E * at.s), largest(at.y / D))
@@ -138,21 +140,19 @@ class _Search:
         ranks = [("user_limit", "optimal", "unbounded").index(result.status) for result in (new, old)]
         if ranks != [1, 1]:
             return new.best.error < old.best.error if ranks == [0, 0] else ranks[0] > ranks[1]
-        return new.best.objective < old.best.objective - self.work.eps * abs(old.best.objective)
+        return new.best.at.objective < old.best.at.objective - self.work.eps * abs(old.best.at.objective)
 
     def finish(self) -> Result:
         assert self.best is not None
-        at = self.best.best
+        best, at = self.best.best, self.best.best.at
         if self.best.status != "optimal":
-            return Result("user_limit", "no start led to a feasible stationary point", self.steps, at)
+            return Result("user_limit", "no start led to a feasible stationary point", self.steps, best)
         form = self.restricted(at.x, at.z)
         method = for_at_most(REFIT_STEPS // 5, multipliers if form.convex else settle)
-        polished = self.run(
-            method, Workspace(form, max(POLISH * self.work.eps, 1e-12)), Point(at.x, at.y, at.z, at.s.copy)
-        )
-        at = polished.best if polished.best.error < at.error else at
+        polished = self.run(method, Workspace(form, max(POLISH * self.work.eps, 1e-12)), at.point)
+        best = polished.best if polished.best.error < best.error else best
         return Result(
-            "optimal", "the point is feasible and stationary; a better one may exist", self.steps, at
+            "optimal", "the point is feasible and stationary; a better one may exist", self.steps, best
         )
 
 

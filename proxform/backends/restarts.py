@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from proxform.backends.anderson import anderson as anderson_cycle
+from proxform.backends.basis import in_best_basis
 from proxform.backends.halpern import halpern
 from proxform.backends.metrics import Metric, Step
 from proxform.backends.strategy import in_best_metric
@@ -18,7 +19,8 @@ WAIT = 1.3  # after steps that were too long, the run grows by this factor befor
 def restarted(
     work: Workspace, start: Point, anderson: bool = True, adapt_for: float = np.inf
 ) -> Iterator[Point]:
-    return in_best_metric(partial(cycles, anderson=anderson, adapt_for=adapt_for), work, start, guarded=True)
+    run = partial(cycles, anderson=anderson, adapt_for=adapt_for)
+    return in_best_basis(partial(in_best_metric, run, guarded=True), work, start)
 
 
 def cycles(metric: Metric, start: Point, anderson: bool, adapt_for: float) -> Iterator[Point]:

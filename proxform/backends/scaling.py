@@ -1,4 +1,7 @@
-"""The units of a problem: its equilibration, and the typical sizes of its primal and dual quantities."""
+"""The units of a problem: its equilibration, and the typical sizes of its primal and dual quantities.
+
+All of it is guessed from the data. It sets steps, and no verdict rests on it.
+"""
 
 from dataclasses import dataclass
 
@@ -7,10 +10,11 @@ import numpy as np
 from proxform.arrays import Array, norm, rms
 from proxform.atoms.blocks import Blocks
 from proxform.backends.equilibration import WIDE, pool_columns
-from proxform.backends.parts import in_common_units
+from proxform.backends.parts import label_parts, typical
 from proxform.form import ProxForm
 
 NOISE = 1e-13  # a number this much smaller than its neighbours is a rounded zero
+FAINT = 1e-6  # a loss this much flatter than the others has no say in the size of x
 
 
 @dataclass(frozen=True)
@@ -28,55 +32,90 @@ class Scaling:
 
 
 def measure(form: ProxForm, D: Array, E: Array) -> Scaling:
-    """Read the typical sizes off the data, and give unused columns units that suit them."""
-    f, n = form.f, form.size
-    curvature = f.q if f.P is None else f.q + np.sqrt(f.P.entrywise(2).apply(np.ones(n)))
-    forced_x, loose_x = _magnitudes(form.g)
-    forced_z, loose_z = _magnitudes(form.h)
-    loose_x = np.where(loose_x > 0, loose_x, np.abs(f.c) / np.where(curvature > 0, curvature, np.inf))
-    widest = min(max(loose_x.max(initial=0), loose_z.max(initial=0)), 1e4)
-    forced_x, forced_z = (np.where(forced > NOISE * widest, forced, 0) for forced in (forced_x, forced_z))
-    used = E > 0
-
-    def slopes_at(size: Array) -> Array:
-        x, z = E * size[:n], size[n:] / D
-        return np.concatenate(
-            (E * (np.abs(f.c) + curvature * x + _slopes(form.g, x)), _slopes(form.h, z) / D)
-        )
-
-    forced = np.concatenate((used * forced_x / np.where(used, E, 1.0), D * forced_z))
-    D, E = in_common_units(form, D, E, forced, slopes_at)
-    per_x = used / np.where(used, E, 1.0)
-    # Bounds that the origin satisfies may be far too wide, so they count only if nothing else does.
-    sizes = _positive(D * forced_z, per_x * forced_x)
-    primal = _median(sizes)
-    if not sizes.size:
-        sizes = np.sort(_positive(D * loose_z, per_x * loose_x))
-        primal = float(sizes[sizes.size // 10]) if sizes.size else 1.0
-    if not used.all():
-        own = np.where(forced_x > 0, forced_x, np.minimum(loose_x, _median(_positive(loose_x[~used]))))
-        own = np.where(own > 0, own, _median(_positive(own[~used]), primal * _median(E[used])))
-        own = np.maximum(own, _median(own[~used]) / 10)
-        E = np.sqrt(pool_columns(form, np.where(used, E, own / primal) ** 2))
-    every = slopes_at(np.full(n + D.size, primal))
-    slopes = _positive(every)
-    dual = _median(slopes, primal)
-    if not used.all():  # a small cost on a column that nothing else holds must not pass for none
-        costs, steepest = E * np.abs(f.c), slopes.max(initial=0)
-        least = min(steepest / WIDE, dual)
-        faint = ~used & (every[:n] == costs) & (NOISE * steepest < costs) & (costs < least)
-        E = E * np.sqrt(pool_columns(form, np.divide(least, costs, np.ones(n), where=faint) ** 2))
-    balanced = sizes.size and slopes.size and sizes.max() < 1e6 * primal
-    return Scaling(D, E, primal, dual, norm(slopes) / norm(sizes) if balanced else dual / primal)
+    """E is zero on the columns that K does not use."""
+    data, used, n = _Data(form), E > 0, form.size
+    units = np.concatenate((np.where(used, E, np.median(E[used]) if used.any() else 1.0), 1 / D))
+    part = label_parts(form, used, mixed=bool(D.size and D.max() > WIDE * D.min()))
+    if part is not None:
+        units = units * _common_units(data, units, part, np.concatenate((used, D > 0)))[part]
+    sizes, primal = data.sizes(units)
+    slopes = _significant(data.slopes(units, np.full(units.size, primal)))
+    dual = _quantile(slopes, 0.5, primal)
+    balanced = sizes.size and slopes.size and max(sizes.max() / primal, slopes.max() / dual) < 1e6
+    weight = norm(slopes) / norm(sizes) if balanced else dual / primal
+    E, D = np.sqrt(pool_columns(form, units[:n] ** 2)), 1 / units[n:]
+    return Scaling(np.sqrt(_limited(form.h, D * D, data.own[n:], weight)), E, primal, dual, weight)
 
 
-def _positive(*parts: Array) -> Array:
-    values = np.concatenate(parts)
-    return values[values > NOISE * values.max(initial=0)]
+class _Data:
+    """What the data say of each entry of x, and then of Kx. Scaled, an entry is divided by its unit."""
+
+    def __init__(self, form: ProxForm) -> None:
+        self.form, f = form, form.f
+        forced, loose = np.hstack((_magnitudes(form.g), _magnitudes(form.h)))
+        curved = (loose[: form.size] == 0) & (f.diagonal > 0)
+        loose[: form.size][curved] = np.abs(f.c[curved]) / f.diagonal[curved]
+        self.forced = np.where(forced > NOISE * min(loose.max(initial=0), 1e4), forced, 0)
+        self.loose, self.own = loose, np.maximum(self.forced, loose)
+        self.restricted = np.concatenate((form.g.restricted, form.h.restricted))
+
+    def slopes(self, units: Array, sizes: Array) -> Array:
+        f, (x, z) = self.form.f, np.split(units * sizes, [self.form.size])
+        on_x = np.abs(f.c) + np.abs(f.diagonal) * x + self.form.g.slopes(x)
+        return units * np.concatenate((on_x, self.form.h.slopes(z)))
+
+    def say(self, units: Array) -> Array:
+        """Which entries have a say in the size of x: not a loss whose coefficients are negligible."""
+        slopes = self.slopes(units, np.where(self.own > 0, self.own / units, 1.0))
+        return self.restricted | (slopes >= FAINT * _quantile(slopes[slopes > 0], 0.75, 0.0))
+
+    def sizes(self, units: Array) -> tuple[Array, float]:
+        """Bounds that the origin satisfies may be far too wide, so they count only if nothing else does."""
+        say, unit = self.say(units), np.median(units[: self.form.size])
+        forced, loose = (self.forced / units)[say], (self.loose / units)[say]
+        if (forced := forced[forced > NOISE * forced.max(initial=0)]).size:
+            return forced, _quantile(forced, 0.5, 1.0)
+        loose = loose[(loose > 0) & (loose * unit < 1 / NOISE)]
+        return loose, _quantile(loose, 0.1, 1.0)
 
 
-def _median(values: Array, default: float = 1.0) -> float:
-    return float(np.partition(values, values.size // 2)[values.size // 2]) if values.size else default
+def _common_units(data: _Data, units: Array, part: Array, used: Array) -> Array:
+    """A factor on each part's units that brings its ratio of slopes to sizes near that of the largest part.
+
+    Equilibration cannot choose it: within a part, D/t and E·t balance K just as well for any t.
+    """
+    forced = typical(data.forced / units, part)
+    size = np.where(forced > 0, forced, typical(data.loose / units, part))
+    slope = typical(data.slopes(units, np.nan_to_num(size, nan=1.0)[part]), part)
+    counts = np.bincount(part, used) + 1e-9
+
+    def common(values: Array) -> float:
+        known = np.flatnonzero(values > 0)
+        order = known[np.argsort(values[known])]
+        total = np.cumsum(counts[order])
+        return float(values[order[np.searchsorted(total, total[-1] / 2)]]) if known.size else np.nan
+
+    for_size, for_slope = size / common(size), common(slope) / slope
+    both = np.sqrt(common(slope / size) * size / slope)
+    t = np.where(both > 0, both, np.fmax(for_size, for_slope))
+    return np.where(np.abs(np.log(t)) > np.log(WIDE) / 2, t, 1.0)
+
+
+def _limited(h: Blocks, steps: Array, sizes: Array, weight: float) -> Array:
+    """A loss's row is not scaled up beyond where its multiplier would settle in a millionth of a step."""
+    most = WIDE**2 * h.slopes(sizes) / np.where(sizes > 0, sizes * weight, np.inf)
+    excess = (most > 0) & (steps > most)
+    return 1 / h.pool(1 / np.where(excess, most, steps)) if excess.any() else steps
+
+
+def _significant(values: Array) -> Array:
+    values = values[values > 0]
+    return values[values > NOISE * _quantile(values, 0.75, 0.0)]
+
+
+def _quantile(values: Array, share: float, default: float) -> float:
+    rank = int(share * values.size)
+    return float(np.partition(values, rank)[rank]) if values.size else default
 
 
 def _magnitudes(blocks: Blocks) -> tuple[Array, Array]:
@@ -90,13 +129,3 @@ def _magnitudes(blocks: Blocks) -> tuple[Array, Array]:
             forced[block.where] = np.abs(atom.prox(np.zeros(atom.size), np.ones(atom.size))) / scale
         loose[block.where] = np.maximum(loose[block.where], atom.reach() / scale)
     return forced, loose
-
-
-def _slopes(blocks: Blocks, typical: Array) -> Array:
-    """For each entry, the slope of its function at an argument of the typical size."""
-    slopes = np.zeros(blocks.size)
-    for block in blocks:
-        if not block.atom.is_set:
-            scale = 1.0 if block.scale is None else np.abs(block.scale)
-            slopes[block.where] = scale * block.atom.slopes(scale * typical[block.where])
-    return slopes

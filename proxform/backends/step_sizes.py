@@ -1,8 +1,7 @@
 """Default steps for the published primal-dual methods, and warnings about steps outside their region."""
 
-import warnings
-
 from proxform.backends.workspace import Workspace
+from proxform.warning import warn
 
 EDGE = 0.99  # the defaults stay this far inside the region of convergence
 SLACK = 1.035  # the estimated norms are slightly too large, which must not cause a warning
@@ -44,4 +43,4 @@ def primal_dual_steps(
 
 def warn_unless(holds: bool, problem: str) -> None:
     if not holds:
-        warnings.warn(f"Outside the region in which convergence is proven: {problem}.", stacklevel=2)
+        warn(f"Outside the region in which convergence is proven: {problem}.")

@@ -1,125 +1,147 @@
 """The one test of optimality, in the user's units, at the point that is returned.
 
-With y ∈ ∂h(z) and s ∈ ∂g(x), both exact because a prox gave them, x is optimal when
-
-    Kx − z = 0    and    ∇f(x) + s + Kᵀy = 0,
-
-and the duality gap is xᵀ(∇f + s + Kᵀy) − yᵀ(Kx − z). Each residual is measured entry by entry against
-the sizes of its own terms, plus a floor: the smaller of 1 and the problem's scale.
+Each residual is compared with the terms that it is the sum of. The test never sees the scaling: a `Guess`
+reaches it only as one side of a minimum, so a wrong one can delay a verdict and cannot grant one.
+"Statuses" in the manual states the same clauses in the same order.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from proxform.arrays import Array, dot, largest, norm, rms
-from proxform.backends.scaling import Scaling
-from proxform.form import Point, ProxForm
+from proxform.arrays import Array, dot, largest, norm
+from proxform.backends.estimate import TIGHT, Guess
+from proxform.backends.residuals import Candidate, Errors
+from proxform.backends.weak_directions import Weights, weak_directions
+from proxform.form import ProxForm
 
-ROUNDING = 1e-4  # times eps, the share of the largest quantities that rounding may leave in a residual
-DUAL_SHARE = 1e-2  # gradients have no natural unit of 1, so their floor also grows with their scale
-
-
-class Verdict(NamedTuple):
-    """A point with all its parts, and its relative errors."""
-
-    x: Array
-    y: Array
-    z: Array
-    s: Array
-    objective: float
-    primal: float
-    dual: float
-    gap: float
-
-    @property
-    def error(self) -> float:
-        total = self.primal + self.dual + self.gap
-        return max(self.primal, self.dual, self.gap) if total == total else np.inf
+ROUNDING = 1e-14  # of a sum's terms: what a run in float64 cannot get below
+NOISE = 2e-16  # of each term: what one evaluation loses
+SLACK = 10.0  # times eps, for what is measured through an ill-conditioned matrix
+ROUNDS = 4  # of calling idle rows and bounds in
 
 
-def judge(form: ProxForm, scaling: Scaling, point: Point, eps: float) -> Verdict:
-    D, E = scaling.D, scaling.E
-    x, y, z, s, Kx, Kty = _complete(form, scaling, point)
-    gradient = form.f.gradient(x)
-    r_primal, r_dual = Kx - z, gradient + s + Kty
-    scaled_x = x / E
-    primal_scale = max(scaling.primal, rms(scaled_x))
+class Terms(NamedTuple):
+    """The sizes of what the residuals are made of."""
 
-    primal, rounding = 0.0, None
-    for block in form.h:
-        rows, atom = block.where, block.atom
-        size = np.abs(z[rows]) if block.shift is None else np.abs(z[rows]) + np.abs(block.shift)
-        if atom.is_set:
-            size = size if atom.width == 1 else np.sqrt(atom.pool(size * size))
-            allowed = size + np.minimum(1, primal_scale / D[rows])
-            worst, spread = largest(r_primal[rows] / allowed), ROUNDING * largest(scaled_x) / D[rows]
-            # Terms that cancel in a row may explain its residual. Finding their size costs two products.
-            if worst > eps >= largest(r_primal[rows] / (allowed + spread)):
-                rounding = _rounding(form, x) if rounding is None else rounding
-                terms = np.sqrt(atom.pool(rounding[rows] ** 2))
-                worst = largest(r_primal[rows] / (allowed + np.minimum(terms + ROUNDING * spread, spread)))
-            primal = max(worst, primal)
-        else:  # not a constraint: what counts is the objective, below
-            allowed = norm(D[rows] * size) + primal_scale * atom.size**0.5
-            primal = max(norm(D[rows] * r_primal[rows]) / allowed, primal)
-
-    floor = DUAL_SHARE * scaling.dual + ROUNDING * largest(y / D)
-    sizes = np.abs(gradient) + np.abs(s) + np.minimum(1, scaling.dual / E) + floor / E
-    relative = r_dual / sizes
-
-    h_at_z = form.h.value_at(z, y)
-    objective = dot(x, gradient + form.f.c) / 2 + form.f.constant + form.g.value_at(x, s) + h_at_z
-    product = scaling.primal * scaling.dual
-    allowed = min(abs(objective), 1e300) + min(1.0, product) + ROUNDING * product
-    # Where f is strongly convex, a residual r can hide only r²/2q of the objective, so its mean will do.
-    firm = form.f.q > 0
-    if firm.any() and dot(r_dual[firm], r_dual[firm] / form.f.q[firm]) <= eps * allowed:
-        relative[firm] = rms((r_dual / (sizes + np.abs(form.f.c)))[firm])
-    dual = largest(relative)
-    along_x, along_y = dot(x, r_dual), dot(y, r_primal)
-    gap = max(abs(along_x - along_y), abs(along_x), abs(along_y)) / allowed
-    if max(primal, dual, gap) <= eps:
-        # The user sees h at Kx, not at z. Outside its domain, the residual must be mere rounding.
-        seen = form.h.value(Kx) - h_at_z
-        gap = max(gap, abs(seen) / allowed if np.isfinite(seen) else primal / ROUNDING)
-        if form.audit is not None:
-            primal = max(primal, form.audit(x, objective))
-    verdict = Verdict(x, y, z, s, objective, primal, dual, gap)
-    if primal > eps >= max(dual, gap) and point.z is not None and any(b.atom.smooth for b in form.h):
-        # Where a smooth term is flat, z can trail Kx for ever. Its gradient at Kx needs no z.
-        return min(verdict, judge(form, scaling, point._replace(z=None), eps), key=lambda found: found.error)
-    return verdict
+    rows: Array  # |K||x| + |z| + |b|
+    multipliers: Array  # |y|, with what is negligible in it counted 1/eps times
+    subgradient: Array  # the same of |s|
+    forces: Array  # |K|ᵀ·multipliers
+    objective: float  # its size, with a floor
 
 
-def _rounding(form: ProxForm, x: Array) -> Array:
-    """ROUNDING times the size of the terms in each row of Kx, seen by keeping them from cancelling."""
-    entries = np.arange(1.0, x.size + 1) ** 2
-    return ROUNDING * (np.abs(form.K.apply(x * np.sin(entries))) + np.abs(form.K.apply(x * np.cos(entries))))
+def judge(form: ProxForm, at: Candidate, guess: Guess, eps: float) -> Errors:
+    terms = terms_at(form, at, guess, eps)
+    errors = Errors(
+        primal_error(form, at, terms, guess, eps),
+        dual_error(form, at, terms, eps),
+        gap_error(form, at, terms, eps),
+    )
+    if errors.worst <= eps and form.audit is not None:
+        errors = errors._replace(primal=max(errors.primal, form.audit(at.x, at.objective)))
+    if errors.worst <= eps and form.convex:
+        errors = errors._replace(dual=max(errors.dual, hidden_error(form, at, terms, guess, eps)))
+    return errors
 
 
-def _complete(form: ProxForm, scaling: Scaling, point: Point) -> tuple[Array, ...]:
-    """x, y, z, s, Kx and Kᵀy. What the method did not give comes from one prox at a natural step."""
-    x, y, z = point.x, point.y, point.z
-    Kx, y, z = form.K.apply(x), y.copy(), np.empty(y.size) if z is None else z.copy()
-    for block in form.h:
-        rows = block.where
-        if block.atom.smooth and (point.z is None or not block.atom.exact):
-            y[rows], z[rows] = block.atom.gradient(block.argument(Kx)), Kx[rows]
-        elif point.z is None:
-            R = scaling.weight * scaling.D**2
-            v = Kx + y / R
-            z[rows] = block.prox(v, 1 / R)
-            y[rows] = R[rows] * (v[rows] - z[rows])
-    Kty = form.K.adjoint(y)
-    if point.s is not None:
-        s = point.s()
-    elif not form.g:
-        s = np.zeros(x.size)
-    else:
-        step = scaling.E**2 / scaling.weight
-        step = step / (1 + step * form.f.q)
-        v = x - step * (form.f.gradient(x) + Kty)
-        x = form.g.prox(v, step)
-        s, Kx = (v - x) / step, form.K.apply(x)
-    return x, y, z, s, Kx, Kty
+def terms_at(form: ProxForm, at: Candidate, guess: Guess, eps: float) -> Terms:
+    """A multiplier is negligible if its row's whole contribution to the objective is within eps."""
+    h, K, x, s = form.h, form.K.entrywise(1), np.abs(at.x), np.abs(at.s)
+    own, y = np.abs(at.z) + h.shifts, h.sizes(np.abs(at.y))
+    rows = h.sizes(K.apply(x) + own)
+    rounding = dot(np.abs(at.y) + h.slopes(ROUNDING * own), ROUNDING * own)
+    objective = min(abs(at.objective), 1e300) + min(1.0, guess.objective) + rounding / eps
+    y = y + np.fmin(y / eps, objective / np.where(h.smooth, np.abs(h.arguments(at.z)), rows))
+    s = s + np.fmin(s / eps, objective / np.where(x > 0, x, np.inf))
+    return Terms(rows, y, form.g.sizes(s), K.adjoint(y), objective)
+
+
+def primal_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> float:
+    """Of the rows that must lie in a set or a domain. The others show in the gap."""
+    sizes = np.minimum(1 + TIGHT * terms.rows, guess.rows) + ROUNDING * terms.rows / eps
+    return largest((at.r_primal / sizes)[form.h.restricted])
+
+
+def dual_error(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> float:
+    """Entry by entry. A slope is excused if following it cannot gain eps of the objective."""
+    r, curvature = at.r_dual, form.f.diagonal
+    sizes = np.abs(at.gradient) + terms.subgradient + terms.forces
+    errors = np.abs(r) / (sizes + ROUNDING * largest(sizes) / eps + 1e-300)
+    if (curved := (errors > eps) & (curvature > 0)).any():
+        errors[curved] = np.minimum(
+            errors[curved], dot(r[curved], r[curved] / curvature[curved]) / terms.objective
+        )
+    if (idle := (errors > eps) & (terms.forces == 0)).any():
+        move = np.where(idle, -eps * terms.objective / np.count_nonzero(idle) / r, 0.0)
+        y, s = resistance(form, at, move)
+        errors[move * (form.K.adjoint(y) + s) > 0] = 0.0
+    return largest(errors)
+
+
+def obstacles(form: ProxForm, at: Candidate, move: Array) -> tuple[Array, Array]:
+    """The rows and the entries of x that resist after the move."""
+    y, s = resistance(form, at, move)
+    return y != 0, s != 0
+
+
+def resistance(form: ProxForm, at: Candidate, move: Array) -> tuple[Array, Array]:
+    """The directions of the multipliers that h, and the domain of g, would have after the move."""
+    x, z = at.x + move, at.z + form.K.apply(move)
+    y, s = z - form.h.prox(z, 1.0), x - form.g.nearest(x, np.ones(x.size))
+    return y * (np.abs(y) > ROUNDING * (np.abs(z) + form.h.shifts)), s * (np.abs(s) > ROUNDING * np.abs(x))
+
+
+def gap_error(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> float:
+    """The user sees h at Kx and not at z, so that difference counts too, wherever it has a value."""
+    seen = form.h.value(at.z + at.r_primal) - form.h.value_at(at.z, at.y) if at.r_primal.any() else 0.0
+    noise = norm(objective_noise(form, at, terms)) / terms.objective
+    gap = max(at.gap, abs(seen) if np.isfinite(seen) else 0.0) / terms.objective
+    return max(gap / (1 + min(SLACK * noise / eps, SLACK)), noise / SLACK)
+
+
+def objective_noise(form: ProxForm, at: Candidate, terms: Terms) -> Array:
+    """How much the rounding of each entry of x blurs the objective."""
+    return NOISE * np.abs(at.x) * (np.abs(at.gradient) + np.sqrt(form.K.entrywise(2).adjoint(at.y * at.y)))
+
+
+def hidden_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> float:
+    """The least relative change of the multipliers that cancels r_dual, which no change of basis alters.
+
+    It exceeds the error entry by entry only along directions that K nearly loses. Idle rows and bounds have
+    no multiplier to change, until they are needed: to stop such a direction, or to see one that the rest lose.
+    """
+    weights, spare = compliance(form, at, terms, guess, eps)
+    for _ in range(ROUNDS):
+        weak = weak_directions(form, weights)
+        change = at.r_dual @ weak.V
+        if (error := eps * norm(change)) > eps:
+            rows, entries = obstacles(
+                form, at, weak.V @ change * (-eps * terms.objective / dot(change, change))
+            )
+        else:
+            rows, entries = np.full(spare.size, weak.singular), np.zeros(form.size, bool)
+        rows &= weights.rows < spare * (at.y == 0)
+        if not (rows.any() or (entries & weights.free).any()):
+            break
+        weights = weights._replace(rows=np.where(rows, spare, weights.rows), free=weights.free & ~entries)
+    return error
+
+
+def compliance(
+    form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float
+) -> tuple[Weights, Array]:
+    """How far each multiplier may change, and what an idle row could take on at the price of eps."""
+    y, r, q = form.h.sizes(np.abs(at.y)), at.r_dual, form.f.q
+    own = form.h.sizes(np.where(form.h.smooth, np.abs(form.h.arguments(at.z)), np.abs(at.z) + form.h.shifts))
+    spare = np.minimum(terms.objective / own, guess.multipliers)
+    price, budget = np.where(q > 0, r * r / q, 0.0), eps * terms.objective
+    settled = (q > 0) & ((price <= budget / r.size) | (price.sum() <= budget))
+    share = SLACK * eps * (np.count_nonzero(y) + 1.0) ** 0.5
+    rows = share * (y + np.fmin(y / eps, spare))
+    return Weights(rows, share * terms.subgradient, budget, ~settled & is_loose(terms)), share * spare
+
+
+def is_loose(terms: Terms) -> Array:
+    """The entries of x that g does not hold."""
+    return terms.subgradient <= TIGHT * terms.forces

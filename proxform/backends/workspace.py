@@ -8,6 +8,7 @@ import numpy as np
 
 from proxform.arrays import Array
 from proxform.backends.equilibration import equilibrate
+from proxform.backends.residuals import Candidate
 from proxform.backends.scaling import Scaling, measure
 from proxform.form import Point, ProxForm
 from proxform.operators import spectral_norm
@@ -36,6 +37,7 @@ class Workspace:
         self.form, self.eps, self.memory = form, eps, memory or Memory()
         self.errors: list[tuple[int, float]] = []  # the step and the error at each check, by the driver
         self.residuals = (1.0, 1.0)
+        self.trouble: Candidate | None = None  # the latest point that was judged and failed
         layout = form.size, [(b.atom.name, b.atom.size, b.atom.width) for b in form.h]
         probe = np.sin(np.arange(1.0, form.size + 1))
         images = [form.K.apply(probe), form.g.pool(probe * probe), form.f.q > 0]
@@ -45,6 +47,12 @@ class Workspace:
         if self.memory.point is None or not np.array_equal(fingerprint, np.asarray(self.memory.fingerprint)):
             self.memory.kept = {}
         self.memory.layout, self.memory.fingerprint, self.kept = layout, fingerprint, self.memory.kept
+
+    def for_form(self, form: ProxForm, equilibration: tuple[Array, Array]) -> "Workspace":
+        """The workspace of an equivalent form, which follows the same checks."""
+        work = Workspace(form, self.eps)
+        work.errors, work.kept["equilibration"] = self.errors, equilibration
+        return work
 
     def keep(self, name: str, make: Any) -> Any:
         if name not in self.kept:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -60,11 +61,12 @@ def tfocs(
 
     observer, start = Observer(chosen, verbose, started), Point(x0.ravel(order="F"), np.zeros(D.shape[0]))
     observer.begin(f"{x0.size} variables", start.x)
-    result = run(chosen, Workspace(form, chosen.eps), start, observer)
+    with closing(observer):
+        result = run(chosen, Workspace(form, chosen.eps), start, observer)
     report = observer.end(result.status, result.reason, result.steps, result.best)
     if result.status == "user_limit":
         warn_unfinished(report)
-    return result.best.x.reshape(x0.shape, order="F"), report
+    return result.best.at.x.reshape(x0.shape, order="F"), report
 
 
 class _Remembered:

@@ -9,6 +9,7 @@ import cvxpy as cp
 from proxform.atoms.sets import Box
 from proxform.backends.registry import SOLVERS
 from proxform.backends.workspace import Memory
+from proxform.modeling.domains import stated_value
 from proxform.modeling.options import parse
 from proxform.modeling.solving import solve
 from proxform.reductions import hooks
@@ -88,5 +89,5 @@ def _build_chain(problem: cp.Problem, solver: Any, gp: bool, given: dict[str, An
 def register() -> None:
     hooks.SOLVER_MAP_CONIC.update({name: ProxSolver(name) for name in SOLVERS})
     hooks.intercept_chains(_build_chain)
-    hooks.keep_stated_values()
+    hooks.intercept_values(stated_value)
     hooks.skip_unpickled_ids()

@@ -1,8 +1,8 @@
 """One solve, from the user's problem to CVXPY's solution."""
 
 import time
-import warnings
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from proxform.backends.nonconvex import solve_locally
 from proxform.backends.registry import SOLVERS
 from proxform.backends.workspace import Memory, Workspace
 from proxform.form import Point
+from proxform.modeling.domains import into_domain
 from proxform.modeling.options import Options
 from proxform.modeling.report import Report
 from proxform.modeling.watching import Observer
@@ -21,6 +22,7 @@ from proxform.reductions import hooks
 from proxform.reductions.blame import blame_constraints, blame_variables
 from proxform.reductions.reduced import Reduced
 from proxform.reductions.source import Source
+from proxform.warning import warn
 
 ADVICE = {
     "primal residual": "The constraints are not met yet; the model may be infeasible, or barely feasible.",
@@ -72,10 +74,19 @@ def solve(
     observer = Observer(options, verbose, started, source.problem.variables(), source.values, model.sign)
     observer.begin(f"{form.size} variables, {len(form.g)} blocks in g, {form.h.size} rows in h", start.x)
     ready = time.perf_counter()
-    result = run(options, work, start, observer)
+    with closing(observer):
+        result = run(options, work, start, observer)
+        if form.convex and result.status == "optimal":
+            result = into_domain(reduced, work, result, partial(_resume, options, observer))
+    if result.blur is not None and not result.cut_short:
+        names = " and ".join(name for name, share in blame_variables(model, result.blur) if share > 0.1)
+        result.reason += (
+            f", and float64 cannot decide: terms in {names or 'the variables'} cancel so far that their "
+            "rounding outweighs eps. Centre, scale or orthogonalise the data that multiplies them"
+        )
 
-    best, sign = result.best, model.sign
-    report = observer.end(result.status, result.reason, result.steps, best)
+    best, sign = result.best.at, model.sign
+    report = observer.end(result.status, result.reason, result.steps, result.best)
     report.local = not form.convex
     memory.point = None
     values: dict[int, Any]
@@ -87,8 +98,8 @@ def solve(
         report.culprits = blame_variables(model, result.ray)
     else:
         values, duals = model.values(best.x), reduced.duals(best.x, best.y, best.z, best.s)
-        if np.isfinite(best.error):
-            memory.point = Point(best.x, best.y, best.z, best.s.copy)
+        if np.isfinite(result.best.error):
+            memory.point = best.point
     if verbose:
         print(report)
     if result.status == "user_limit":
@@ -102,18 +113,25 @@ def solve(
     return source.invert(hooks.Solution(result.status, report.objective, values, duals, stats))
 
 
-def run(options: Options, work: Workspace, start: Point, observer: Observer) -> Result:
+def run(options: Options, work: Workspace, start: Point, observer: Observer, steps: int = 0) -> Result:
     method = options.method
     settings = {k: v for k, v in options.settings.items() if k not in ("nonconvex", "restarts", "seed")}
     if "fold" in settings and not method.affine_sets:
         del settings["fold"]
     limits = Limits(options.max_iters, observer.started + options.time_limit, observer)
     iterate = partial(method.run, **settings)
-    with closing(observer):
-        if work.form.convex:
-            return drive(iterate, work, start, limits, published=method.published)
-        restarts, seed = options.settings.get("restarts"), options.settings.get("seed", 0)
-        return solve_locally(iterate if method.published else None, work, start, limits, restarts, int(seed))
+    if work.form.convex:
+        return drive(iterate, work, start, limits, steps, published=method.published)
+    restarts, seed = options.settings.get("restarts"), options.settings.get("seed", 0)
+    return solve_locally(iterate if method.published else None, work, start, limits, restarts, int(seed))
+
+
+def _resume(options: Options, observer: Observer, work: Workspace, result: Result) -> Result:
+    """Go on from an answer, for at most as many steps as it took and a few more."""
+    steps = min(2 * result.steps + 200, options.max_iters or np.inf)
+    if steps == result.steps:
+        return replace(result, status="user_limit")
+    return run(replace(options, max_iters=int(steps)), work, result.best.at.point, observer, result.steps)
 
 
 def warn_unfinished(report: Report) -> None:
@@ -121,8 +139,7 @@ def warn_unfinished(report: Report) -> None:
     unmet = [name for name, error in errors.items() if not error <= report.eps]
     figures = " and ".join(f"the {name} is {errors[name]:.1e}" for name in unmet)
     detail = f" Against eps={report.eps:g}, {figures}. {ADVICE[unmet[0]]}" if unmet else ""
-    warnings.warn(
+    warn(
         f"{report.solver} stopped after {report.steps} steps: {report.reason}.{detail} Solve again to "
-        "resume, raise max_iters or eps, bring the data to similar magnitudes, or try pf.compare.",
-        stacklevel=7,
+        "resume, raise max_iters or eps, bring the data to similar magnitudes, or try pf.compare."
     )

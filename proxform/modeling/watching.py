@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from proxform.arrays import Array, dense
-from proxform.backends.stopping import Verdict
+from proxform.backends.referee import Verdict
 from proxform.modeling.options import Options
 from proxform.modeling.report import Report
 from proxform.reductions import hooks
@@ -77,8 +77,8 @@ class Observer:
 
     def _describe(self, steps: int, verdict: Verdict) -> None:
         report = self.report
-        report.steps, report.objective = steps, float(self.sign * verdict.objective)
-        report.primal_residual, report.dual_residual, report.gap = map(float, verdict[-3:])
+        report.steps, report.objective = steps, float(self.sign * verdict.at.objective)
+        report.primal_residual, report.dual_residual, report.gap = map(float, verdict.errors)
 
     def _keep(self, values: dict[int, Any]) -> None:
         for variable in self.variables:

@@ -6,8 +6,9 @@ from itertools import islice
 
 import numpy as np
 
-from proxform.arrays import Array, Matrix, dot, largest, norm
+from proxform.arrays import Array, Matrix, as_slice, dot, largest, norm
 
+WRITTEN_OUT = 20  # entries for each nanosecond of a product; a dense matrix has 5
 LANCZOS_STEPS = 40  # enough to come within a percent of the top of any spectrum
 LANCZOS_SETTLED = 2e-3  # relative growth per step below which the estimate is kept
 NORM_MARGIN = 1.015  # Lanczos approaches the norm from below, and steps need it from above
@@ -37,8 +38,14 @@ class Operator(ABC):
     @abstractmethod
     def describe(self) -> str: ...
 
+    @property
+    def is_stored(self) -> bool:
+        """Whether the matrix takes not much more to write out than the map's own data."""
+        return self.entries <= WRITTEN_OUT * self.cost + 1e5
+
     def columns(self, index: Array) -> Matrix:
-        return self.matrix()[:, index]
+        """For an increasing index."""
+        return self.matrix()[:, as_slice(index)]
 
     def norm(self) -> float:
         return spectral_norm(lambda x: self.adjoint(self.apply(x)), self.shape[1]) ** 0.5

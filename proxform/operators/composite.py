@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from proxform.arrays import Array, Matrix, dense
 from proxform.operators.base import Operator
-from proxform.operators.matrices import Diagonal, Sparse
+from proxform.operators.matrices import Diagonal, Sparse, from_matrix
 
 CALL_COST = 2000  # nanoseconds of interpreter time for each part
 DENSE_SHARE = 0.25  # a grid that is fuller than this is written out as a dense array
@@ -113,6 +113,15 @@ class Grid(Operator):
             block = operator.matrix()
             out[rows, columns] += dense(block)
         return out
+
+    def columns(self, index: Array) -> Matrix:
+        parts = []
+        for rows, columns, operator in self.parts:
+            first, last = np.searchsorted(index, (columns.start, columns.stop)).tolist()
+            if first < last:
+                chosen = operator.columns(index[first:last] - columns.start)
+                parts.append((rows, slice(first, last), from_matrix(chosen)))
+        return Grid((self.shape[0], index.size), parts).matrix()
 
     def describe(self) -> str:
         return " + ".join(dict.fromkeys(part.operator.describe() for part in self.parts)) or "zero"

@@ -72,5 +72,14 @@ class Convolution(Operator):
         offsets = -np.arange(self.taps.size)
         return sp.diags_array(list(self.taps), offsets=offsets, shape=self.shape, format="csr")
 
+    def columns(self, index: Array) -> Matrix:
+        rows, starts = (
+            np.add.outer(index, np.arange(self.taps.size)),
+            self.taps.size * np.arange(index.size + 1),
+        )
+        return sp.csc_array(
+            (np.tile(self.taps, index.size), rows.ravel(), starts), (self.shape[0], index.size)
+        )
+
     def describe(self) -> str:
         return f"convolution of {self.shape[1]} entries with {self.taps.size} taps"

@@ -30,13 +30,27 @@ class Evaluator:
                 known[id(node)] = node, dense(self._value_of(node))
             elif not node.args:
                 known[id(node)] = node, node.value
-            elif not isinstance(node, Atom) or isinstance(node, NOT_EVALUATED):
+            elif not _is_evaluated(node):
                 known[id(node)] = node, np.full(node.shape, np.nan)
             elif ready:
                 known[id(node)] = node, _numeric(node, [known[id(arg)][1] for arg in node.args])
             else:
                 stack += [(node, True), *((arg, False) for arg in node.args)]
         return dense(known[id(root)][1])
+
+    def undefined(self, root: Any) -> list[Any]:
+        """The atoms in `root` whose arguments lie outside their domains."""
+        if np.isfinite(self(root)).all():
+            return []
+        finite = {key: np.isfinite(dense(value)).all() for key, (_, value) in self._known.items()}
+        atoms = [node for key, (node, _) in self._known.items() if not finite[key] and node.args]
+        return [
+            node for node in atoms if all(finite.get(id(arg)) for arg in node.args) and _is_evaluated(node)
+        ]
+
+
+def _is_evaluated(node: Any) -> bool:
+    return isinstance(node, Atom) and not isinstance(node, NOT_EVALUATED)
 
 
 def _numeric(node: Any, values: list[Any]) -> Any:

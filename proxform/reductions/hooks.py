@@ -10,6 +10,7 @@ import numpy as np
 try:
     from cvxpy.atoms.affine.affine_atom import AffAtom
     from cvxpy.atoms.affine.wraps import Wrap
+    from cvxpy.atoms.atom import Atom
     from cvxpy.constraints.psd import SvecPSD
     from cvxpy.lin_ops import lin_utils
     from cvxpy.problems.problem_form import make_problem_form
@@ -172,16 +173,25 @@ def traced(reduction: Any, problem: cp.Problem) -> tuple[cp.Problem, Any, dict[i
     return rewritten, inverse, sources
 
 
-def keep_stated_values() -> None:
-    """CVXPY evaluates the objective at each solution. One that is marked `stated` keeps its own value."""
+def atom_domains(expr: cp.Expression) -> list[cp.Constraint]:
+    """The domains of the atoms in an expression, without those of its variables."""
+    limits, seen, stack = [], set(), [expr]
+    while stack:
+        if isinstance(node := stack.pop(), Atom) and id(node) not in seen and not node.is_constant():
+            seen.add(id(node))
+            limits += [limit for limit in node._domain() if limit.variables()]
+            stack += node.args
+    return limits
+
+
+def intercept_values(state: Callable[[cp.Problem, Solution], float | None]) -> None:
+    """CVXPY evaluates the objective at each solution. `state` may give the problem another value."""
     original = getattr(_unpack, "__wrapped__", _unpack)
 
     def unpack(problem: cp.Problem, solution: Solution) -> None:
-        stated = solution.attr.get("stated")
-        with np.errstate(all="ignore" if stated else None):
-            original(problem, solution)
-        if stated:
-            problem._value = solution.opt_val
+        original(problem, solution)
+        if (value := state(problem, solution)) is not None:
+            problem._value = value
 
     unpack.__wrapped__ = original  # type: ignore[attr-defined]
     cp.Problem.unpack = unpack

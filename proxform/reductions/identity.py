@@ -1,12 +1,12 @@
 """CVXPY tells variables and constraints apart by ids, which every process counts from one."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
 
 from proxform.reductions import hooks
+from proxform.warning import warn
 
 
 def secure_ids(problem: cp.Problem, nodes: Sequence[Any]) -> None:
@@ -22,7 +22,7 @@ def secure_ids(problem: cp.Problem, nodes: Sequence[Any]) -> None:
             )
             if (twin.name(), twin.shape) != (variable.name(), variable.shape):
                 raise ValueError(f"{clash}, so CVXPY cannot tell them apart. {advice}")
-            warnings.warn(f"{clash}, so they count as one variable. {advice}", stacklevel=2)
+            warn(f"{clash}, so they count as one variable. {advice}")
     holders: dict[int, Any] = dict(variables)
     for constraint in problem.constraints:
         if holders.setdefault(constraint.id, constraint) is not constraint:

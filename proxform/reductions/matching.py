@@ -26,6 +26,7 @@ class Match(NamedTuple):
     arg: Affine
     sign: float = 1.0
     rest: Affine | None = None
+    vanishing: Affine | None = None  # the node is finite only where this is zero
 
     def weighted(self, weights: Array) -> Atom:
         """The atom with each entry of the node weighted."""
@@ -131,10 +132,15 @@ def _huber(node: Any, lower: Lower) -> Match | None:
 def _relative_entropy(node: Any, lower: Lower) -> Match:
     x, y = (spread(arg, node.shape, lower) for arg in node.args)
     rest = [y, x.scaled(-1.0)] if isinstance(node, cp.kl_div) else [Affine.constant(np.zeros(node.size))]
-    if y.is_constant and (y.offset > 0).all():
-        return Match(NegEntropy(y.offset.copy()), x.scaled(1 / y.offset), 1.0, Affine.add(rest))
-    if x.is_constant and (x.offset > 0).all():
-        return Match(NegLog(x.offset.copy()), y.scaled(1 / x.offset), 1.0, Affine.add(rest))
+    if y.is_constant and (y.offset >= 0).all():
+        ratio, vanishing = (
+            x.scaled(1 / np.where(y.offset, y.offset, 1)),
+            x.take(np.flatnonzero(y.offset == 0)),
+        )
+        return Match(NegEntropy(y.offset.copy()), ratio, 1.0, Affine.add(rest), vanishing)
+    if x.is_constant and (x.offset >= 0).all():
+        ratio = y.scaled(1 / np.where(x.offset, x.offset, 1))
+        return Match(NegLog(x.offset.copy()), ratio, 1.0, Affine.add(rest))
     pairs = Affine.interleave([x, y], node.size)
     return Match(RelativeEntropy(np.ones(node.size), width=2), pairs, 1.0, Affine.add(rest))
 

@@ -11,6 +11,7 @@ from proxform.atoms.base import Atom
 from proxform.atoms.blocks import Domain
 from proxform.atoms.cones import RotatedCone
 from proxform.atoms.custom import Epigraph
+from proxform.atoms.sets import Box
 from proxform.reductions import constraints, hooks
 from proxform.reductions.admission import integer_error
 from proxform.reductions.affine import Affine
@@ -114,14 +115,15 @@ class Model:
             self.linear.append(self.lower(node).weighted_sum(weights))
             return
         atom = found.weighted(weights)
-        if (
-            atom.degree == 0
-        ):  # 0·log 0 has no value, so a logarithm of weight zero keeps a trace of its barrier
+        if atom.degree == 0:  # 0·log 0 has no value, so a logarithm keeps a trace of its barrier
             atom.weight = np.where(atom.weight == 0, TRACE * atom.weight.max(), atom.weight)
+            atom.weight[found.atom.weight == 0] = 0
         self._add(Piece(atom, found.arg))
         if not atom.finite and (idle := np.flatnonzero(atom.weight == 0)).size:  # their domain still holds
             domain = Domain(np.ones(idle.size), found.atom.select(idle), width=atom.width)
             self._add(Piece(domain, found.arg.take(members(idle, atom.width))))
+        if (zero := found.vanishing) is not None and zero.size:
+            self._add(Piece(Box(np.ones(zero.size), -zero.offset, -zero.offset), zero.linear()))
         if found.rest is not None:
             self.linear.append(found.rest.weighted_sum(weights))
 

@@ -100,6 +100,9 @@ class Reduced:
         groups = slice(rows.start // batch.atom.width, rows.stop // batch.atom.width)
         return bool(batch.folded[groups].any()), bool(batch.pending[groups].any())
 
+    def is_folded(self, constraint: Any) -> bool:
+        return constraint.id in self.owners and self.placement(self.owners[constraint.id][0]) == (True, False)
+
     def duals(self, x: Array, y: Array, z: Array, s: Array, certificate: bool = False) -> dict[int, Any]:
         """Each constraint's dual value, from y ∈ ∂h(z) and s ∈ ∂g(x)."""
         shares = self.multipliers(x, y, z, s, certificate)

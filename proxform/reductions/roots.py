@@ -1,6 +1,5 @@
 """The matrix of a quad_form: its square root, and whether it is as semidefinite as it was declared."""
 
-import warnings
 from typing import Any
 
 import cvxpy as cp
@@ -12,6 +11,7 @@ from proxform.arrays import Array, Matrix, dense
 from proxform.operators import extreme_eigenvalues
 from proxform.reductions import hooks
 from proxform.reductions.data import brief, constant
+from proxform.warning import warn
 
 ROUNDING = 1e-15  # times the order and the largest eigenvalue: a smaller eigenvalue is a rounded zero
 FIRM = 1e-4  # a Cholesky factor with no smaller pivot owes nothing to rounding
@@ -70,4 +70,4 @@ def _object_to(node: Any, least: float, most: float) -> None:
     )
     if least < -REFUSED * most:
         raise cp.error.DCPError(fault)
-    warnings.warn(f"{fault} The answer is exact only to that extent.", stacklevel=2)
+    warn(f"{fault} The answer is exact only to that extent.")

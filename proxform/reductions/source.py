@@ -1,6 +1,5 @@
 """The user's problem, and the real convex model that CVXPY's own reductions make of it."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ from proxform.reductions.data import brief, nodes_of
 from proxform.reductions.identity import secure_ids
 from proxform.reductions.model import Model
 from proxform.reductions.reduced import Reduced
+from proxform.warning import warn
 
 ROUNDED = 1e-6  # a smaller change of an exponent is below the default accuracy
 
@@ -73,8 +73,7 @@ def _warn_of_rounding(nodes: Sequence[Any]) -> None:
     """CVXPY rounds these exponents when it makes the atom, and evaluates the atom with the rounded ones."""
     for node in nodes:
         if isinstance(node, cp.atoms.PnormApprox | cp.atoms.GeoMeanApprox) and node.approx_error > ROUNDED:
-            warnings.warn(
+            warn(
                 f"CVXPY has rounded the exponent of {brief(node)}, by {node.approx_error:.1e}. "
-                "Pass approx=False to the atom to keep yours.",
-                stacklevel=2,
+                "Pass approx=False to the atom to keep yours."
             )
