@@ -17,6 +17,7 @@ from proxform.form import ProxForm
 PASSES = 8  # of normalising the rows and the columns in turn
 SETTLED = 0.25  # a pass that changes the logarithm of no scale by more than this is the last
 WIDE = 1e3  # ratio of two scales beyond which the units count as mixed
+NOISE = 1e-13  # a number this much smaller than its neighbours is a rounded zero
 LOW_POWER = 0.1  # shrinks a range of 1e16 to one of 40
 
 
@@ -41,10 +42,9 @@ def equilibrate(form: ProxForm) -> tuple[Array, Array]:
     if m == 0:
         return rows, 0 * columns
     by_row, by_column, pattern = form.h.pool, partial(pool_columns, form), form.K.entrywise(0)
-    row_side, column_side = (
-        _Side(form.h, by_row, pattern.apply(columns)),
-        _Side(form.g, by_column, pattern.adjoint(rows)),
-    )
+    heard = 1.0 - _noise_in_cones(form)
+    row_side = _Side(form.h, by_row, heard * pattern.apply(columns))
+    column_side = _Side(form.g, by_column, pattern.adjoint(heard))
 
     def balance(
         power: float, rows: Array, columns: Array, passes: int, settled: float
@@ -52,8 +52,8 @@ def equilibrate(form: ProxForm) -> tuple[Array, Array]:
         """The scales go in and come out squared."""
         entries, rows, columns = form.K.entrywise(power), rows ** (power / 2), columns ** (power / 2)
         for _ in range(passes):
-            rows = rows * row_side.change(rows * entries.apply(columns), power == LOW_POWER)
-            change = column_side.change(columns * entries.adjoint(rows), power == LOW_POWER)
+            rows = rows * row_side.change(heard * rows * entries.apply(columns), power == LOW_POWER)
+            change = column_side.change(columns * entries.adjoint(heard * rows), power == LOW_POWER)
             columns = columns * change
             if largest(np.log(change)) < settled:
                 break
@@ -65,6 +65,16 @@ def equilibrate(form: ProxForm) -> tuple[Array, Array]:
         rows, columns = balance(2, *balance(LOW_POWER, rows, columns, 200, LOW_POWER / 200), PASSES, SETTLED)
     used = by_column(column_side.counts) > 0
     return np.sqrt(rows / row_side.targets), np.sqrt(columns / column_side.targets) * used
+
+
+def _noise_in_cones(form: ProxForm) -> Array:
+    """A cone's row that is a rounded zero beside the other cones' rows would distort its whole cone."""
+    cones = form.h.spread(lambda block: block.atom.is_set and block.atom.width > 1, bool)
+    if not cones.any():
+        return cones
+    entries = form.K.entrywise(1)
+    sums = entries.adjoint(1.0 * cones)
+    return cones & (entries.apply(1 / np.where(sums > 0, sums, np.inf)) < NOISE)
 
 
 class _Side:

@@ -139,7 +139,7 @@ class FactoredMetric(Metric):
         # Where the multipliers tend to zero, ω would follow them until the constraints no longer count.
         size = max(self.scaling.primal, largest(self.latest[1] * np.sqrt(self.units)))
         omega = self.moved_weight(primal**0.5, self.omega * dual**0.5)
-        # y is R times a difference of numbers as large as z. If it moves by their rounding alone, R is too high.
+        # y is R times a difference of numbers like z. If it moves by their rounding alone, R is too high.
         if 0 < dual < ROUNDING**2 * dot(self.latest[1] ** 2, self.R * self.guessed):
             omega = self.omega / ROW_JUMP
         self.set_weight(max(omega, LEAST * self.scaling.dual / size))

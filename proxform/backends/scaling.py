@@ -9,11 +9,10 @@ import numpy as np
 
 from proxform.arrays import Array, norm, rms
 from proxform.atoms.blocks import Blocks
-from proxform.backends.equilibration import WIDE, pool_columns
+from proxform.backends.equilibration import NOISE, WIDE, pool_columns
 from proxform.backends.parts import label_parts, typical
 from proxform.form import ProxForm
 
-NOISE = 1e-13  # a number this much smaller than its neighbours is a rounded zero
 FAINT = 1e-6  # a loss this much flatter than the others has no say in the size of x
 
 

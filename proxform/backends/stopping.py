@@ -48,18 +48,18 @@ def judge(form: ProxForm, at: Candidate, guess: Guess, eps: float) -> Errors:
 def terms_at(form: ProxForm, at: Candidate, guess: Guess, eps: float) -> Terms:
     """A multiplier is negligible if its row's whole contribution to the objective is within eps."""
     h, K, x, s = form.h, form.K.entrywise(1), np.abs(at.x), np.abs(at.s)
-    own, y = np.abs(at.z) + h.shifts, h.sizes(np.abs(at.y))
+    own, y = np.abs(at.z) + h.shifts, np.maximum(np.abs(at.y), h.sizes(np.abs(at.y)))
     rows = h.sizes(K.apply(x) + own)
     rounding = dot(np.abs(at.y) + h.slopes(ROUNDING * own), ROUNDING * own)
-    objective = min(abs(at.objective), 1e300) + min(1.0, guess.objective) + rounding / eps
+    objective = min(abs(at.objective), 1e300) + min(1.0, guess.objective) + rounding / max(eps, ROUNDING)
     y = y + np.fmin(y / eps, objective / np.where(h.smooth, np.abs(h.arguments(at.z)), rows))
     s = s + np.fmin(s / eps, objective / np.where(x > 0, x, np.inf))
-    return Terms(rows, y, form.g.sizes(s), K.adjoint(y), objective)
+    return Terms(rows, y, np.maximum(s, form.g.sizes(s)), K.adjoint(y), objective)
 
 
 def primal_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> float:
     """Of the rows that must lie in a set or a domain. The others show in the gap."""
-    sizes = np.minimum(1 + TIGHT * terms.rows, guess.rows) + ROUNDING * terms.rows / eps
+    sizes = np.minimum(1 + TIGHT * terms.rows, guess.rows) + min(ROUNDING / eps, 1) * terms.rows
     return largest((at.r_primal / sizes)[form.h.restricted])
 
 
@@ -67,7 +67,7 @@ def dual_error(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> float
     """Entry by entry. A slope is excused if following it cannot gain eps of the objective."""
     r, curvature = at.r_dual, form.f.diagonal
     sizes = np.abs(at.gradient) + terms.subgradient + terms.forces
-    errors = np.abs(r) / (sizes + ROUNDING * largest(sizes) / eps + 1e-300)
+    errors = np.abs(r) / (sizes + min(ROUNDING / eps, 1) * largest(sizes) + 1e-300)
     if (curved := (errors > eps) & (curvature > 0)).any():
         errors[curved] = np.minimum(
             errors[curved], dot(r[curved], r[curved] / curvature[curved]) / terms.objective
@@ -109,7 +109,7 @@ def hidden_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps:
     """The least relative change of the multipliers that cancels r_dual, which no change of basis alters.
 
     It exceeds the error entry by entry only along directions that K nearly loses. Idle rows and bounds have
-    no multiplier to change, until they are needed: to stop such a direction, or to see one that the rest lose.
+    no multiplier to change, until they are needed to stop such a direction, or to see one that others lose.
     """
     weights, spare = compliance(form, at, terms, guess, eps)
     for _ in range(ROUNDS):
