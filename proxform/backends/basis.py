@@ -12,8 +12,8 @@ from proxform.atoms.blocks import Block, Blocks
 from proxform.backends.equilibration import pool_columns
 from proxform.backends.estimate import guess_sizes
 from proxform.backends.residuals import Candidate
-from proxform.backends.stopping import ROUNDS, compliance, is_loose, obstacles, terms_at
-from proxform.backends.weak_directions import Weak, Weights, weak_directions
+from proxform.backends.stopping import ROUNDS, compliance, obstacles, terms_at
+from proxform.backends.weak_directions import Weak, Weights, is_loose, weak_directions
 from proxform.backends.workspace import Workspace
 from proxform.form import Point, ProxForm, Quadratic, Term
 from proxform.operators import Dense, Diagonal, Grid, Operator, Product, Sparse, from_matrix
@@ -48,9 +48,10 @@ def _search(work: Workspace, at: Candidate, tried: list[bytes]) -> Weak | None:
     form, scaling, eps = work.form, work.scaling, work.eps
     guess = guess_sizes(form, scaling, at)
     terms = terms_at(form, at, guess, eps)
-    plain = Weights(scaling.D, np.zeros(form.size), 1 / scaling.weight, is_loose(terms))
+    actual = compliance(form, at, terms, guess, eps)
+    plain = Weights(scaling.D, np.zeros(form.size), 1 / scaling.weight, is_loose(form, actual[0]))
     key = plain.free.tobytes()
-    for weights, spare in [(plain, scaling.D), compliance(form, at, terms, guess, eps)][tried.count(key) :]:
+    for weights, spare in [(plain, scaling.D), actual][tried.count(key) :]:
         tried.append(key)
         for _ in range(ROUNDS):
             weak = weak_directions(form, weights)

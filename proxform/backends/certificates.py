@@ -73,7 +73,7 @@ def is_farkas(form: ProxForm, found: Farkas) -> bool:
     leak, forces = form.K.adjoint(found.y) + found.s, form.K.entrywise(1).adjoint(y)
     if not (PROOF * np.abs(leak) <= forces + s).all():
         return False
-    weak = weak_directions(form, Weights(y, s, 0.0, s < forces / MARGIN))
+    weak = weak_directions(form, Weights(y, s, 0.0, np.ones(s.size, bool)))
     change = norm(leak @ weak.V)
     return MARGIN * change * (1 + norm(y * found.z) + norm(s * found.x)) < 1
 

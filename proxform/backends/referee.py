@@ -6,12 +6,15 @@ import numpy as np
 
 from proxform.arrays import Array, norm
 from proxform.backends.estimate import estimate, guess_sizes
+from proxform.backends.metrics import step_cost
 from proxform.backends.residuals import Candidate, Errors, complete
 from proxform.backends.stopping import SLACK, judge, objective_noise, terms_at
+from proxform.backends.weak_directions import search_cost
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
 
 FIRST_REVIEW, REVIEWS = 60, 1.5  # a stuck run is judged after so many steps, and whenever they grow so much
+WAIT = 5  # but not before it has cost so many searches for weak directions
 BLURRED = 1000  # steps after which a run that float64 cannot decide may be ended
 
 
@@ -29,7 +32,8 @@ class Referee:
     """Once `judge` has overruled an estimate, the following estimates are raised by the same factors."""
 
     def __init__(self, work: Workspace) -> None:
-        self.work, self.review = work, float(FIRST_REVIEW)
+        self.work = work
+        self.review = max(FIRST_REVIEW, WAIT * search_cost(work.form) / step_cost(work.form))
         self.handicap: Array | None = None
         self.blurred = 0  # reviews in a row at which rounding ruled a verdict out
 

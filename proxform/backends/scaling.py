@@ -54,8 +54,9 @@ class _Data:
         forced, loose = np.hstack((_magnitudes(form.g), _magnitudes(form.h)))
         curved = (loose[: form.size] == 0) & (f.diagonal > 0)
         loose[: form.size][curved] = np.abs(f.c[curved]) / f.diagonal[curved]
-        self.forced = np.where(forced > NOISE * min(loose.max(initial=0), 1e4), forced, 0)
-        self.loose, self.own = loose, np.maximum(self.forced, loose)
+        noise = NOISE * min(loose.max(initial=0), 1e4)
+        self.forced, self.loose = forced * (forced > noise), np.where(loose > noise, loose, 0)
+        self.own = np.maximum(self.forced, self.loose)
         self.restricted = np.concatenate((form.g.restricted, form.h.restricted))
 
     def slopes(self, units: Array, sizes: Array) -> Array:

@@ -138,10 +138,5 @@ def compliance(
     price, budget = np.where(q > 0, r * r / q, 0.0), eps * terms.objective
     settled = (q > 0) & ((price <= budget / r.size) | (price.sum() <= budget))
     share = SLACK * eps * (np.count_nonzero(y) + 1.0) ** 0.5
-    rows = share * (y + np.fmin(y / eps, spare))
-    return Weights(rows, share * terms.subgradient, budget, ~settled & is_loose(terms)), share * spare
-
-
-def is_loose(terms: Terms) -> Array:
-    """The entries of x that g does not hold."""
-    return terms.subgradient <= TIGHT * terms.forces
+    rows, columns = share * (y + np.fmin(y / eps, spare)), share * terms.subgradient
+    return Weights(rows, columns, budget, ~settled), share * spare

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import qdldl
 import scipy.sparse as sp
-from scipy.linalg.lapack import dpotrf
+from scipy.linalg import cho_solve
+from scipy.linalg.lapack import dpotrf, dpstrf
 
 from proxform.arrays import Array, Matrix, dense, fits
 from proxform.backends.fill import factor_size
@@ -21,6 +22,7 @@ WEAK = 1e-2  # a singular value below this is small
 DEPENDENT = 1e-13  # and one below this is a rounded zero; for P, this bounds the square
 FEW, MANY = 200, 3000  # columns that are decomposed in any case, and at most
 FULL = 0.1  # share of nonzeros from which columns count as dense
+SAMPLE = 3  # rows for each column
 PROBES = 4  # weak directions that are sought at once in sparse columns
 SPARSE_WORK = 5e6, 50  # operations for a sparse factor: a constant, and so many for each nonzero
 PRODUCTS = 1e9  # nanoseconds for reading the columns of a map that has no matrix
@@ -43,16 +45,42 @@ class Weak(NamedTuple):
     singular: bool = False  # A may also lose some directions entirely
 
 
+def is_loose(form: ProxForm, weights: Weights) -> Array:
+    """An entry is in no weak direction if a fair part of its column lies in rows that it has to itself."""
+    return _lengths(form, weights)[1]
+
+
+def _lengths(form: ProxForm, weights: Weights) -> tuple[Array, Array]:
+    """The squared lengths of A's columns, and which of them are loose."""
+    K, f, squares = form.K, form.f, weights.rows**2
+    own, entries = weights.columns**2 + weights.curvature * f.q, K.entrywise(2)
+    total = entries.adjoint(squares) + weights.columns**2 + weights.curvature * f.diagonal
+    if K.entries <= 2 * K.shape[0]:
+        own += entries.adjoint(squares * (K.entrywise(0).apply(np.ones(form.size)) == 1))
+    return total, weights.free & (own <= WEAK**2 * total)
+
+
+def search_cost(form: ProxForm) -> float:
+    """Nanoseconds for one search, roughly and at most."""
+    (m, n), entries = form.K.shape, form.K.entries
+    if entries < FULL * m * n and n > FEW:
+        return 1e6 + 500 * (entries + m + n)
+    return 1e6 + 0.05 * (m + 2 * min(n, MANY)) * min(n, MANY) ** 2
+
+
 def weak_directions(form: ProxForm, weights: Weights) -> Weak:
     """V is empty if there are none, or if the search is not affordable."""
-    free, f = np.flatnonzero(weights.free), form.f
+    squares, loose = _lengths(form, weights)
+    free, f = np.flatnonzero(loose), form.f
     nothing = Weak(np.zeros((form.size, 0)), np.zeros(0), np.zeros(form.size))
     if free.size < 2 or (K := _columns(form.K, free)) is None:
+        return nothing
+    if _sample_is_strong(K, weights.rows, squares[free]):
         return nothing
     diagonal = (weights.columns**2 + weights.curvature * f.q)[free]
     if (P := None if f.P is None or not weights.curvature else _columns(f.P, free)) is not None:
         P = weights.curvature * P[free]
-    with blas_threads(free.size > FEW or K.size > 1e6):
+    with blas_threads(not sp.issparse(K) and K.size * free.size > 1e9):
         G = _gram(K, weights.rows, diagonal, P)
         if G is None or not np.isfinite(G.diagonal()).all():
             return nothing
@@ -111,6 +139,15 @@ def _columns(K: Operator, free: Array) -> Matrix | None:
     return np.column_stack([K.apply(np.eye(1, K.shape[1], j)[0]) for j in free])
 
 
+def _sample_is_strong(K: Matrix, rows: Array, squares: Array) -> bool:
+    """More rows cannot weaken a direction, so a few rows of a tall matrix can show that none is weak."""
+    stride = len(rows) // (SAMPLE * squares.size)
+    if stride < 2 or sp.issparse(K) or not squares.all():
+        return False
+    A = K[::stride] * rows[::stride, None] / np.sqrt(squares)
+    return not dpotrf(A.T @ A - WEAK**2 * np.eye(squares.size))[1]
+
+
 def _gram(K: Matrix, rows: Array, diagonal: Array, P: Matrix | None) -> Matrix | None:
     """Dense if the columns are few or dense, sparse if that is cheap, and else None."""
     count = diagonal.size
@@ -139,10 +176,12 @@ def _dense_search(G: Array, A: _Weighted) -> Array | None:
     np.fill_diagonal(G, 1.0)
     if not dpotrf(G - WEAK**2 * np.eye(len(G)))[1]:
         return None
-    squares, Q = np.linalg.eigh(G)
-    weak = squares < 2 * WEAK**2
-    V, strong = Q[:, weak], Q[:, ~weak]
-    return V - strong / squares[~weak] @ (strong.T @ A.gram(V))
+    L, order, rank, _ = dpstrf(G, min(len(G) * WEAK**2, 0.1), lower=True)
+    strong, V = order[:rank] - 1, np.zeros((len(G), len(G) - rank))
+    V[order[rank:] - 1] = np.eye(V.shape[1])
+    for product in (G.dot, A.gram):  # the weak columns, less what the strong ones explain
+        V[strong] -= cho_solve((L[:rank, :rank], True), product(V)[strong], check_finite=False)
+    return np.linalg.qr(V)[0] if V.size else None
 
 
 def _sparse_search(G: Matrix, A: _Weighted) -> Array | None:

@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxform.arrays import Array, Matrix, dot
+from proxform.kernels import summing_kernel
 from proxform.operators.base import Operator
 from proxform.operators.layouts import Rows, Tiles, layout
 
 DENSE_COST = 0.2  # nanoseconds per entry: BLAS streams a dense matrix five times faster than CSR
-LARGEST_COPY = 2**23  # entries of a dense matrix whose squares are stored whole
 WORTH_SKIPPING = 50_000  # entries; a smaller product takes less time than a look at the vector
 SPARSE_VECTOR = 0.35  # share of nonzeros up to which zero columns are skipped
 STREAK = 8  # sparse vectors between two copies of the columns, each of which costs a few products
@@ -43,9 +43,7 @@ class Dense(Operator):
         if not power and self.array.all():
             return EqualRows(self.shape[0], np.ones(self.shape[1]))
         return (
-            Dense(raised(self.array, power))
-            if self.entries <= LARGEST_COPY
-            else RaisedInParts(self.array, power)
+            Dense(raised(self.array, power)) if self.entries < WORTH_SKIPPING else Raised(self.array, power)
         )
 
     def matrix(self) -> Matrix:
@@ -55,21 +53,20 @@ class Dense(Operator):
         return "dense {}×{}".format(*self.shape)
 
 
-class RaisedInParts(Dense):
-    """The `entrywise` of a large matrix, computed a few rows at a time so that it is never stored."""
+class Raised(Dense):
+    """The `entrywise` of a large matrix, which is never stored."""
 
     def __init__(self, array: Array, power: float) -> None:
         super().__init__(array)
-        self.power, height = power, max(1, LARGEST_COPY // 64 // array.shape[1])
-        self.parts = [slice(top, top + height) for top in range(0, len(array), height)]
+        self.power, self.by_rows = float(power), self.array.flags.c_contiguous
+        self.lines = (self.array if self.by_rows else self.array.T).view()
+        self.lines.flags.writeable = False  # one signature for the kernel
 
     def apply(self, x: Array) -> Array:
-        return np.concatenate([raised(self.array[rows], self.power) @ x for rows in self.parts])
+        return _raised_product(self.lines, self.power, np.array(x, float), self.by_rows)
 
     def adjoint(self, y: Array) -> Array:
-        return sum(
-            (y[rows] @ raised(self.array[rows], self.power) for rows in self.parts), np.zeros(self.shape[1])
-        )
+        return _raised_product(self.lines, self.power, np.array(y, float), not self.by_rows)
 
 
 class Sparse(Operator):
@@ -151,6 +148,29 @@ class EqualRows(Operator):
 
 def raised(entries: Matrix, power: float) -> Matrix:
     return entries * entries if power == 2 else abs(entries) ** power if power else 1.0 * (entries != 0)
+
+
+@summing_kernel
+def _raised_product(A: Array, power: float, x: Array, along_rows: bool) -> Array:
+    out, line = np.zeros(A.shape[0 if along_rows else 1]), np.empty(A.shape[1])
+    for i in range(len(A)):
+        if not along_rows and x[i] == 0:
+            continue
+        if power == 1 or power == 2:
+            for j in range(line.size):
+                line[j] = abs(A[i, j]) if power == 1 else A[i, j] * A[i, j]
+        else:
+            for j in range(line.size):
+                line[j] = abs(A[i, j]) ** power if A[i, j] else 0.0
+        if along_rows:
+            total = 0.0
+            for j in range(line.size):
+                total += line[j] * x[j]
+            out[i] = total
+        else:
+            for j in range(line.size):
+                out[j] += line[j] * x[i]
+    return out
 
 
 def from_matrix(array: Matrix) -> Operator:
