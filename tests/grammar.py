@@ -1,8 +1,9 @@
 """Random DCP models, and a judge for their answers.
 
-Run `python tests/grammar.py FIRST LAST [SOLVER]` for a long sweep over seeds.
+Run `python tests/grammar.py FIRST LAST [SOLVER ...]` for a long sweep over seeds.
 """
 
+import contextlib
 import sys
 import warnings
 from collections import Counter
@@ -51,18 +52,73 @@ ATTRIBUTES = [{}, {}, {}, {"nonneg": True}, {"nonpos": True}, {"bounds": [-1, 2]
 MATRICES = [{}, {"symmetric": True}, {"PSD": True}, {"nonneg": True}]
 
 
-def random_model(seed, respell=False, reorder=False, units=(1.0, 1.0, 1.0)):
+DISGUISES = "units", "entries", "offset", "basis", "noise"
+
+
+class Disguise:
+    """Another way to state one model. The value changes only by the factor `objective`.
+
+    units    the objective, each linear constraint and the first variable have units up to 1e8 from 1
+    entries  each entry of them has
+    offset   the first variable is measured from a distant origin
+    basis    or in a nearly singular basis
+    noise    a loss and a constraint are added whose coefficients are rounding errors
+    """
+
+    def __init__(self, kind, seed):
+        self.kind, self.random = kind, np.random.default_rng([seed, 1])
+        self.objective = self.unit(())
+
+    def unit(self, shape):
+        if self.kind not in ("units", "entries"):
+            return 1.0
+        return 10 ** self.random.uniform(-8, 8, shape if self.kind == "entries" else ())
+
+    def variable(self, n, attributes, unit):
+        """The stand-in for a vector with these attributes, and the constraints that it then needs."""
+        if self.kind not in ("offset", "basis"):
+            unit = unit * self.unit(n)
+            bounds = (
+                {"bounds": [unit * end for end in attributes["bounds"]]} if "bounds" in attributes else {}
+            )
+            x = cp.Variable(n, **attributes | bounds)
+            return x if np.all(unit == 1) else x / unit, []
+        if self.kind == "offset":
+            x = cp.Variable(n) - 10 ** self.random.uniform(2, 5) * self.random.standard_normal(n)
+        else:
+            U, _, V = np.linalg.svd(self.random.standard_normal((n, n)))
+            x = U * np.append(np.ones(n - 1), 10 ** -self.random.uniform(3, 8)) @ V @ cp.Variable(n)
+        low, high = attributes.get("bounds", (0, 0))
+        rules = {"nonneg": [x >= 0], "nonpos": [x <= 0], "bounds": [x >= low, x <= high]}
+        return x, [rule for name in attributes for rule in rules[name]]
+
+    def rule(self, constraint):
+        if type(constraint) not in (cp.constraints.Inequality, cp.constraints.Equality):
+            return constraint
+        unit = self.unit(constraint.shape) if constraint.expr.is_affine() else 1.0
+        return (
+            constraint
+            if np.all(unit == 1)
+            else constraint.copy([cp.multiply(unit, a) for a in constraint.args])
+        )
+
+    def extras(self, x):
+        if self.kind != "noise":
+            return [], []
+        rows = 10 ** self.random.uniform(-32, -15, (2, 1)) * self.random.standard_normal((2, x.size))
+        loss = self.random.choice([cp.abs, cp.square, cp.huber, cp.logistic, cp.exp])
+        return [loss(rows[0] @ x + 1) - loss(1).value], [rows[1] @ x <= 1]
+
+
+def random_model(seed, respell=False, reorder=False, units=(1.0, 1.0, 1.0), disguise=None):
     """`units` multiply the objective, the first constraint and the first variable's values."""
-    random = np.random.default_rng(seed)
+    random, mask = np.random.default_rng(seed), Disguise(disguise, seed)
 
     def pick(choices):
         return choices[random.integers(len(choices))]
 
-    n, attributes = int(random.integers(2, 7)), dict(pick(ATTRIBUTES))
-    if "bounds" in attributes:
-        attributes["bounds"] = [units[2] * bound for bound in attributes["bounds"]]
-    x = cp.Variable(n, **attributes)
-    vectors = [x if units[2] == 1 else x / units[2]]
+    x, rules = mask.variable(int(random.integers(2, 7)), pick(ATTRIBUTES), units[2])
+    vectors = [x]
     if random.random() < 0.4:
         vectors.append(cp.vec(cp.Variable((2, 2), **pick(MATRICES)), order="F"))
 
@@ -90,8 +146,9 @@ def random_model(seed, respell=False, reorder=False, units=(1.0, 1.0, 1.0)):
     terms = [random.uniform(0.1, 2) * loss() for _ in range(random.integers(0, 4))]
     terms.append(cp.sum(affine()) * pick([0, 1]))
     constraints = [constraint(units[1] if k == 0 else 1) for k in range(random.integers(0, 4))]
-    order = slice(None, None, -1 if reorder else 1)
-    return cp.Problem(cp.Minimize(units[0] * sum(terms[order])), constraints[order])
+    order, (losses, limits) = slice(None, None, -1 if reorder else 1), mask.extras(x)
+    objective = units[0] * mask.objective * sum(terms[order] + losses)
+    return cp.Problem(cp.Minimize(objective), [*map(mask.rule, constraints[order] + rules), *limits])
 
 
 def reference(problem, confirm=True):
@@ -118,73 +175,78 @@ def reference(problem, confirm=True):
 
 
 def verdict(problem, expected, solver, unit=1.0):
-    """ "right", "unfinished", or what is wrong."""
+    """One of "right", "unfinished" and "no reference", or else what is wrong."""
     problem.solve(solver=solver, warm_start=False, max_iters=3000)
     if problem.status == "user_limit":
         return "unfinished"
+    if problem.status == "optimal" and not np.isfinite(problem.value):
+        return f"wrong: the value is {problem.value}"
     if expected is None:
         return "no reference"
     if problem.status != expected[0]:
         return f"wrong: {problem.status}, not {expected[0]}"
-    if problem.status == "optimal" and not np.isfinite(problem.value):
-        return "outside a domain"
-    if problem.status == "optimal" and not np.isclose(
-        problem.value / unit, expected[1], rtol=1e-4, atol=1e-4
-    ):
+    if problem.status == "optimal" and not np.isclose(problem.value / unit, expected[1], 1e-4, 1e-4):
         return f"wrong: {problem.value / unit}, not {expected[1]}"
     return "right"
 
 
+def verdict_in_disguise(seed, kind, expected, solver):
+    if kind == "noise" and expected and expected[0] == "unbounded":
+        expected = None  # the noise may end the ray, beyond 1e15
+    return verdict(random_model(seed, disguise=kind), expected, solver, Disguise(kind, seed).objective)
+
+
+def priced(constraint):
+    """The constraint's term in the Lagrangian, and how far its dual value is outside the dual cone."""
+    y = constraint.dual_value
+    if isinstance(constraint, cp.SOC):
+        (t, x), (a, b) = constraint.args, y
+        return -cp.sum(a * t) - b.ravel() @ cp.vec(x, order="F"), np.linalg.norm(b) - a.item()
+    if isinstance(constraint, cp.PSD):
+        return -cp.sum(cp.multiply(y, constraint.expr)), -np.linalg.eigvalsh(y)[0]
+    if isinstance(constraint, cp.constraints.Equality):
+        return cp.sum(cp.multiply(y, constraint.expr)), 0.0
+    return cp.sum(cp.multiply(np.maximum(y, 0), constraint.expr)), -np.min(y)
+
+
 def optimality_error(problem):
-    """How far the answer is from feasible, and from minimising the Lagrangian of its linear constraints."""
-    worst, lagrangian, kept = 0.0, problem.objective.expr, []
+    """How far the answer is from feasible, and from minimising its Lagrangian. NaN if that is not known.
+
+    The edge of a domain counts as inside: there a constraint is judged by the nearest value that it has.
+    """
+    terms, errors = zip((problem.objective.expr, 0.0), *map(priced, problem.constraints))
+    errors, value = list(errors), problem.value
     for c in problem.constraints:
-        worst = max(
-            worst,
-            np.nan_to_num(np.max(c.violation()), posinf=0) / (1 + max(np.abs(a.value).max() for a in c.args)),
-        )
-        if isinstance(c, cp.constraints.Inequality | cp.constraints.Equality) and c.expr.is_affine():
-            lagrangian = lagrangian + cp.sum(cp.multiply(c.dual_value, c.expr))
-        else:
-            kept.append(c)
-    value = problem.value
+        parts = [c] if np.isfinite(c.violation()).all() else c.expr.domain
+        errors += [
+            np.max(part.violation()) / (1 + max(np.abs(a.value).max() for a in part.args)) for part in parts
+        ]
     nearby = [cp.abs(v - v.value) <= 1 for v in problem.variables()]
-    check = cp.Problem(cp.Minimize(lagrangian), kept + nearby)
+    check = cp.Problem(cp.Minimize(sum(terms)), nearby)
     for variable in problem.variables():
         variable.value = None
-    try:
-        check.solve(solver="CLARABEL")
-    except cp.SolverError:
-        return worst
-    return (
-        max(worst, abs(check.solution.opt_val - value) / (1 + abs(value)))
-        if check.status == "optimal"
-        else worst
-    )
+    for solver in ("CLARABEL", "SCS"):
+        with contextlib.suppress(cp.SolverError):
+            check.solve(solver=solver, **{"eps": 1e-8} if solver == "SCS" else {})
+        if check.status == "optimal":
+            return np.max([*errors, abs(check.solution.opt_val - value) / (1 + abs(value))])
+    return np.nan
 
 
 def sweep(seeds, solvers):
-    """Every other model is solved in other units. SCS is asked only where Clarabel and we disagree."""
+    """The solvers and the disguises take turns. SCS is asked only where Clarabel and we disagree."""
     counts = Counter()
     for seed in seeds:
-        expected, units = reference(random_model(seed), confirm=False), np.ones(3)
-        if seed % 2:
-            units[seed // 2 % 3] = 10.0 ** np.random.default_rng(seed).integers(-8, 9)
-        for solver in solvers:
-            problem = random_model(seed, units=units)
-            try:
-                found = verdict(problem, expected, solver, units[0])
-                if found.startswith("wrong"):
-                    found = verdict(problem, reference(random_model(seed)), solver, units[0])
-                elif seed % 10 == 0 and found == "right" and problem.status == "optimal":
-                    found = (
-                        found if optimality_error(problem) < 1e-4 else "wrong: the optimality conditions fail"
-                    )
-            except Exception as error:
-                found = f"crash: {error!r}"
-            counts[solver, found.partition(":")[0]] += 1
-            if ":" in found:
-                print(seed, solver, units, found, flush=True)
+        kind, solver = (None, *DISGUISES)[seed % 6], solvers[seed // 6 % len(solvers)]
+        try:
+            found = verdict_in_disguise(seed, kind, reference(random_model(seed), confirm=False), solver)
+            if found.startswith("wrong"):
+                found = verdict_in_disguise(seed, kind, reference(random_model(seed)), solver)
+        except Exception as error:
+            found = f"crash: {error!r}"
+        counts[solver, kind or "plain", found.partition(":")[0]] += 1
+        if ":" in found:
+            print(seed, solver, kind, found, flush=True)
     print(*sorted(counts.items()), sep="\n")
 
 

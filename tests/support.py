@@ -1,5 +1,8 @@
 """Checks that several test files share."""
 
+import contextlib
+import warnings
+
 import cvxpy as cp
 import numpy as np
 
@@ -29,10 +32,13 @@ def duals(problem):
 
 def solve_tightly(problem, **options):
     """Whether Clarabel reaches ten digits depends on the processor's rounding. If not, eight must do."""
-    try:
-        return problem.solve(solver="CLARABEL", **options, **TIGHT)
-    except cp.SolverError:
-        return problem.solve(solver="CLARABEL", warm_start=False, **options)
+    with contextlib.suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
+        problem.solve(solver="CLARABEL", **options, **TIGHT)
+        if problem.status == "optimal":
+            return problem.value
+    problem.solve(solver="CLARABEL", warm_start=False, **options)
+    assert problem.status == "optimal", f"the reference is {problem.status}"
+    return problem.value
 
 
 def assert_agrees(problem, solver, tolerance=1e-5, unique_duals=True, reference=None, **options):

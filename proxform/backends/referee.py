@@ -79,5 +79,5 @@ class Referee:
         """Each entry's share in the rounding of the objective, if that rounding alone rules a verdict out."""
         form, scaling, eps = self.work.form, self.work.scaling, self.work.eps
         terms = terms_at(form, at, guess_sizes(form, scaling, at), eps)
-        noise = objective_noise(form, at, terms)
+        noise = objective_noise(form, at, terms, eps)
         return noise if SLACK * max(eps, 1e-12) * terms.objective < 10 * norm(noise) < np.inf else None

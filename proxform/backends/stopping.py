@@ -95,13 +95,16 @@ def resistance(form: ProxForm, at: Candidate, move: Array) -> tuple[Array, Array
 def gap_error(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> float:
     """The user sees h at Kx and not at z, so that difference counts too, wherever it has a value."""
     seen = form.h.value(at.z + at.r_primal) - form.h.value_at(at.z, at.y) if at.r_primal.any() else 0.0
-    noise = norm(objective_noise(form, at, terms)) / terms.objective
+    noise = norm(objective_noise(form, at, terms, eps)) / terms.objective
     gap = max(at.gap, abs(seen) if np.isfinite(seen) else 0.0) / terms.objective
     return max(gap / (1 + min(SLACK * noise / eps, SLACK)), noise / SLACK)
 
 
-def objective_noise(form: ProxForm, at: Candidate, terms: Terms) -> Array:
-    """How much the rounding of each entry of x blurs the objective."""
+def objective_noise(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> Array:
+    """How much the rounding of each entry of x blurs the objective; from above, if that is far below eps."""
+    noise = NOISE * np.abs(at.x) * (np.abs(at.gradient) + terms.forces)
+    if norm(noise) < TIGHT * eps * terms.objective:
+        return noise
     return NOISE * np.abs(at.x) * (np.abs(at.gradient) + np.sqrt(form.K.entrywise(2).adjoint(at.y * at.y)))
 
 
