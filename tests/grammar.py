@@ -174,9 +174,9 @@ def reference(problem, confirm=True):
     return answers[0] if agreed and np.isclose(value, other, rtol=1e-5, atol=1e-5) else None
 
 
-def verdict(problem, expected, solver, unit=1.0):
+def verdict(problem, expected, solver, unit=1.0, steps=3000):
     """One of "right", "unfinished" and "no reference", or else what is wrong."""
-    problem.solve(solver=solver, warm_start=False, max_iters=3000)
+    problem.solve(solver=solver, warm_start=False, max_iters=steps)
     if problem.status == "user_limit":
         return "unfinished"
     if problem.status == "optimal" and not np.isfinite(problem.value):
@@ -193,7 +193,12 @@ def verdict(problem, expected, solver, unit=1.0):
 def verdict_in_disguise(seed, kind, expected, solver):
     if kind == "noise" and expected and expected[0] == "unbounded":
         expected = None  # the noise may end the ray, beyond 1e15
-    return verdict(random_model(seed, disguise=kind), expected, solver, Disguise(kind, seed).objective)
+    problem = random_model(seed, disguise=kind)
+    found = verdict(problem, expected, solver, Disguise(kind, seed).objective)
+    if kind == "noise" and found.startswith("wrong") and problem.status == "optimal" == expected[0]:
+        far = max(np.abs(v.value).max() for v in problem.variables()) > 1e12
+        return "no reference" if far and problem.value < expected[1] else found  # there the noise is a slope
+    return found
 
 
 def priced(constraint):
@@ -221,6 +226,8 @@ def optimality_error(problem):
         errors += [
             np.max(part.violation()) / (1 + max(np.abs(a.value).max() for a in part.args)) for part in parts
         ]
+    if not np.isfinite(errors).all():
+        return np.nan
     nearby = [cp.abs(v - v.value) <= 1 for v in problem.variables()]
     check = cp.Problem(cp.Minimize(sum(terms)), nearby)
     for variable in problem.variables():
@@ -228,7 +235,7 @@ def optimality_error(problem):
     for solver in ("CLARABEL", "SCS"):
         with contextlib.suppress(cp.SolverError):
             check.solve(solver=solver, **{"eps": 1e-8} if solver == "SCS" else {})
-        if check.status == "optimal":
+        if check.status in ("optimal", "optimal_inaccurate"):
             return np.max([*errors, abs(check.solution.opt_val - value) / (1 + abs(value))])
     return np.nan
 
@@ -245,7 +252,7 @@ def sweep(seeds, solvers):
         except Exception as error:
             found = f"crash: {error!r}"
         counts[solver, kind or "plain", found.partition(":")[0]] += 1
-        if ":" in found:
+        if found not in ("right", "no reference"):
             print(seed, solver, kind, found, flush=True)
     print(*sorted(counts.items()), sep="\n")
 

@@ -31,12 +31,14 @@ def duals(problem):
 
 
 def solve_tightly(problem, **options):
-    """Whether Clarabel reaches ten digits depends on the processor's rounding. If not, eight must do."""
+    """Whether Clarabel reaches ten digits depends on the processor's rounding. If not, eight do, or SCS."""
     with contextlib.suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
         problem.solve(solver="CLARABEL", **options, **TIGHT)
         if problem.status == "optimal":
             return problem.value
     problem.solve(solver="CLARABEL", warm_start=False, **options)
+    if problem.status == "optimal_inaccurate":
+        problem.solve(solver="SCS", eps=1e-9, warm_start=False, **options)
     assert problem.status == "optimal", f"the reference is {problem.status}"
     return problem.value
 

@@ -221,3 +221,16 @@ def test_a_solved_problem_can_be_copied(duplicate, name, solver):
     twin = duplicate(problem)
     assert twin.value == value and report(twin).steps == report(problem).steps
     assert twin.solve(solver=solver) == pytest.approx(value, rel=1e-5)
+
+
+def test_a_small_solve_holds_blas_at_one_thread():
+    def threads(report=None):
+        seen.append(
+            {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
+        )
+
+    seen = []
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        lasso().solve(solver="PDHG", max_iters=1, callback=threads)
+        threads()
+    assert 1 in seen[0] and 2 not in seen[0] and 2 in seen[-1]

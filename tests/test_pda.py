@@ -249,3 +249,13 @@ def test_a_nonconvex_set_needs_the_flag(solver):
 def test_bad_arguments_of_sets(make):
     with pytest.raises(ValueError, match=r"pf\.|orthonormal"):
         make(cp.Variable(3))
+
+
+def test_the_seed_chooses_the_random_starts(rng):
+    def objectives(seed):
+        problem = local(cp.Minimize(cp.sum_squares(A @ x - 1)), pf.sparse(x, 3), restarts=2, seed=seed)
+        x.value = None
+        return problem.solver_stats.extra_stats.history["objective"]
+
+    A, x = rng.standard_normal((10, 20)), cp.Variable(20)
+    assert objectives(1) == objectives(1) != objectives(2)

@@ -58,9 +58,8 @@ def _search(work: Workspace, at: Candidate, tried: list[bytes]) -> Weak | None:
             if not (weak.values < WORTH).any():
                 break
             downhill = -weak.V @ (at.r_dual @ weak.V)
-            rows, entries = obstacles(
-                form, at, downhill * (ROOM * scaling.primal / largest(downhill / scaling.E))
-            )
+            far = ROOM * scaling.primal / (largest(downhill / scaling.E) or 1.0)
+            rows, entries = obstacles(form, at, far * downhill)
             rows &= weights.rows == 0
             if not (rows.any() or entries.any()):
                 return weak

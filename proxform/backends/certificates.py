@@ -122,16 +122,15 @@ def is_ray(form: ProxForm, x: Array, z: Array, rest: Array) -> bool:
     bends = np.zeros(d.size) if f.P is None else f.P.entrywise(1).apply(np.abs(d))
     if not ((PROOF * np.abs(leak) <= rows).all() and (PROOF * np.abs(bend) <= bends).all()):
         return False
-    weights = np.where(leak != 0, 1 / rows, 0.0)
+    weights = np.where((leak != 0) | (PROOF * np.abs(z) < rows), 1 / rows, 0.0)
     curvature = 1 / (dot(np.abs(d), bends) or 1.0)
     weak = weak_directions(form, Weights(weights, 0 * d, curvature, d != 0))
     change = weak.V @ ((form.K.adjoint(weights**2 * leak) + curvature * bend) @ weak.V)
     if MARGIN * norm(weak.lengths * change) > norm(weak.lengths * d):
         return False
     further = x + d
-    if (
-        PROOF * np.abs(form.g.nearest(further, np.ones(d.size)) - further) > form.g.sizes(np.abs(further))
-    ).any():
+    stopped = np.abs(form.g.nearest(further, np.ones(d.size)) - further)
+    if (stopped > form.g.sizes(np.abs(further)) / PROOF + rest).any():
         return False
     here = np.array([dot(f.c, x), form.g.value(x), form.h.value(z)])
     there = dot(f.c, further) + form.g.value(further) + form.h.value(z + z * (rows > 0))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from proxform.arrays import Array, norm, rms
-from proxform.atoms.blocks import Blocks
+from proxform.atoms.blocks import Blocks, Domain
 from proxform.backends.equilibration import NOISE, WIDE, pool_columns
 from proxform.backends.parts import label_parts, typical
 from proxform.form import ProxForm
@@ -90,7 +90,7 @@ def _common_units(data: _Data, units: Array, part: Array, used: Array) -> Array:
     counts = np.bincount(part, used) + 1e-9
 
     def common(values: Array) -> float:
-        known = np.flatnonzero(values > 0)
+        known = np.flatnonzero(slope / size > 0 if (slope / size > 0).any() else values > 0)
         order = known[np.argsort(values[known])]
         total = np.cumsum(counts[order])
         return float(values[order[np.searchsorted(total, total[-1] / 2)]]) if known.size else np.nan
@@ -125,7 +125,7 @@ def _magnitudes(blocks: Blocks) -> tuple[Array, Array]:
         atom, scale = block.atom, 1.0 if block.scale is None else np.abs(block.scale)
         if block.shift is not None:
             forced[block.where] = np.abs(block.shift) / scale
-        elif atom.is_set and (atom.width == 1 or atom.any_steps):
+        elif atom.is_set and (atom.width == 1 or atom.any_steps) and not isinstance(atom, Domain):
             forced[block.where] = np.abs(atom.prox(np.zeros(atom.size), np.ones(atom.size))) / scale
         loose[block.where] = np.maximum(loose[block.where], atom.reach() / scale)
     return forced, loose

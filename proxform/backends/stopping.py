@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxform.arrays import Array, dot, largest, norm
+from proxform.atoms.blocks import Blocks
 from proxform.backends.estimate import TIGHT, Guess
 from proxform.backends.residuals import Candidate, Errors
 from proxform.backends.weak_directions import Weights, weak_directions
@@ -25,9 +26,9 @@ class Terms(NamedTuple):
     """The sizes of what the residuals are made of."""
 
     rows: Array  # |K||x| + |z| + |b|
-    multipliers: Array  # |y|, with what is negligible in it counted 1/eps times
-    subgradient: Array  # the same of |s|
-    forces: Array  # |K|ᵀ·multipliers
+    multipliers: Array  # |y|
+    subgradient: Array  # |s|
+    forces: Array  # |K|ᵀ|y|
     objective: float  # its size, with a floor
 
 
@@ -41,20 +42,18 @@ def judge(form: ProxForm, at: Candidate, guess: Guess, eps: float) -> Errors:
     if errors.worst <= eps and form.audit is not None:
         errors = errors._replace(primal=max(errors.primal, form.audit(at.x, at.objective)))
     if errors.worst <= eps and form.convex:
+        errors = errors._replace(gap=max(errors.gap, multiplier_error(form, at, terms, eps)))
+    if errors.worst <= eps and form.convex:
         errors = errors._replace(dual=max(errors.dual, hidden_error(form, at, terms, guess, eps)))
     return errors
 
 
 def terms_at(form: ProxForm, at: Candidate, guess: Guess, eps: float) -> Terms:
-    """A multiplier is negligible if its row's whole contribution to the objective is within eps."""
-    h, K, x, s = form.h, form.K.entrywise(1), np.abs(at.x), np.abs(at.s)
-    own, y = np.abs(at.z) + h.shifts, np.maximum(np.abs(at.y), h.sizes(np.abs(at.y)))
-    rows = h.sizes(K.apply(x) + own)
-    rounding = dot(np.abs(at.y) + h.slopes(ROUNDING * own), ROUNDING * own)
+    h, K, own = form.h, form.K.entrywise(1), np.abs(at.z) + form.h.shifts
+    y, s = (np.maximum(np.abs(v), part.sizes(np.abs(v))) for part, v in ((h, at.y), (form.g, at.s)))
+    rounding = dot(np.abs(at.y) + np.minimum(h.slopes(ROUNDING * own), h.slopes(own)), ROUNDING * own)
     objective = min(abs(at.objective), 1e300) + min(1.0, guess.objective) + rounding / max(eps, ROUNDING)
-    y = y + np.fmin(y / eps, objective / np.where(h.smooth, np.abs(h.arguments(at.z)), rows))
-    s = s + np.fmin(s / eps, objective / np.where(x > 0, x, np.inf))
-    return Terms(rows, y, np.maximum(s, form.g.sizes(s)), K.adjoint(y), objective)
+    return Terms(h.sizes(K.apply(np.abs(at.x)) + own), y, s, K.adjoint(y), objective)
 
 
 def primal_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> float:
@@ -66,8 +65,10 @@ def primal_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps:
 def dual_error(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> float:
     """Entry by entry. A slope is excused if following it cannot gain eps of the objective."""
     r, curvature = at.r_dual, form.f.diagonal
-    sizes = np.abs(at.gradient) + terms.subgradient + terms.forces
-    errors = np.abs(r) / (sizes + min(ROUNDING / eps, 1) * largest(sizes) + 1e-300)
+    sizes = np.abs(at.gradient) + terms.subgradient + terms.forces + 1e-300
+    if (np.abs(r) > eps * sizes).any():
+        sizes += negligible_forces(form, at, terms, eps) / eps
+    errors = np.abs(r) / sizes
     if (curved := (errors > eps) & (curvature > 0)).any():
         errors[curved] = np.minimum(
             errors[curved], dot(r[curved], r[curved] / curvature[curved]) / terms.objective
@@ -77,6 +78,24 @@ def dual_error(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> float
         y, s = resistance(form, at, move)
         errors[move * (form.K.adjoint(y) + s) > 0] = 0.0
     return largest(errors)
+
+
+def negligible_forces(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> Array:
+    """Of multipliers whose rows add less than eps to the objective, and that could be 0 or twice as large."""
+    budget, h = eps * terms.objective, form.h
+    rows = np.where(h.smooth, np.abs(h.arguments(at.z)), terms.rows)
+    y = np.minimum(leeway(h, at.z, at.y, terms.multipliers, budget), budget / rows)
+    s = np.minimum(leeway(form.g, at.x, at.s, terms.subgradient, budget), budget / np.abs(at.x))
+    return 2 * (form.K.entrywise(1).adjoint(y) + s)
+
+
+def leeway(part: Blocks, z: Array, y: Array, size: Array, budget: float) -> Array:
+    """How far y ∈ ∂part(z) follows a push by its own size, either way, if z moves at that price."""
+    if all(block.atom.is_set for block in part):
+        return size
+    step = np.minimum(budget / part.pool(size * size), 1e100)
+    down, up = (np.abs(push + (z - part.prox(z + step * (y + push), step)) / step) for push in (-y, y))
+    return np.nan_to_num(np.minimum(np.maximum(down, part.sizes(down)), np.maximum(up, part.sizes(up))))
 
 
 def obstacles(form: ProxForm, at: Candidate, move: Array) -> tuple[Array, Array]:
@@ -106,6 +125,18 @@ def objective_noise(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> 
     if norm(noise) < TIGHT * eps * terms.objective:
         return noise
     return NOISE * np.abs(at.x) * (np.abs(at.gradient) + np.sqrt(form.K.entrywise(2).adjoint(at.y * at.y)))
+
+
+def multiplier_error(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> float:
+    """A far too short step rounds a prox's multiplier away. A true one leaves any other prox at rest."""
+    gain = 0.0
+    for part, z, y in ((form.h, at.z, at.y), (form.g, at.x, at.s)):
+        if all(block.atom.exact for block in part):
+            size = largest(np.abs(z) + part.shifts) + 1e-100
+            step = size**2 / part.pool(eps * terms.objective + size * np.abs(y))
+            move = part.prox(z + step * y, step) - z
+            gain += dot(move, move / step)
+    return gain / terms.objective if gain == gain else np.inf
 
 
 def hidden_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> float:

@@ -127,8 +127,8 @@ def run(options: Options, work: Workspace, start: Point, observer: Observer, ste
 
 
 def _resume(options: Options, observer: Observer, work: Workspace, result: Result) -> Result:
-    """Go on from an answer, for at most as many steps as it took and a few more."""
-    steps = min(2 * result.steps + 200, options.max_iters or np.inf)
+    """Go on from an answer, for a few times the steps that it took."""
+    steps = min(3 * result.steps + 1000, options.max_iters or np.inf)
     if steps == result.steps:
         return replace(result, status="user_limit")
     return run(replace(options, max_iters=int(steps)), work, result.best.at.point, observer, result.steps)

@@ -1,0 +1,163 @@
+"""Each clause of the stopping test and of the certificates, on a point that only that clause rejects."""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from grammar import random_model, reference, verdict
+from support import form_of, solved
+
+from proxform.backends import workspace
+from proxform.backends.certificates import Farkas, is_farkas, is_ray
+from proxform.backends.estimate import Guess
+from proxform.backends.residuals import complete
+from proxform.backends.stopping import judge
+from proxform.form import Point
+
+EPS = 1e-6
+x, v = cp.Variable(), cp.Variable(2)
+
+
+def failures(form, at, y=(), z=(), s=None):
+    """The clauses that fail under the most generous guesses."""
+    at, y, z = (np.array(part, float).ravel() for part in (at, y, z))
+    point = Point(at, y, z, lambda: np.zeros(at.size) if s is None else np.array(s, float))
+    generous = Guess(np.full(y.size, 1e30), np.full(y.size, 1e30), 1e30)
+    with np.errstate(all="ignore"):
+        errors = judge(form, complete(form, workspace.Workspace(form, EPS).scaling, point), generous, EPS)
+    return {name for name, error in errors._asdict().items() if not error <= EPS}
+
+
+def test_a_violated_row():
+    form = form_of(cp.Minimize(0), v[0] + v[1] <= 1, v[0] - v[1] <= 1)
+    assert failures(form, [1, 0], [0, 0], [1, 1]) == set()
+    assert failures(form, [1 + 1e-5, 0], [0, 0], [1, 1]) == {"primal"}
+
+
+def test_a_distant_origin_does_not_excuse_a_violated_row():
+    form = form_of(cp.Minimize(0), v[0] + v[1] <= 1, v[0] + 2 * v[1] <= 1)
+    assert failures(form, [1e4 + 1.001, -1e4], [0, 0], [1, 1.001 - 1e4]) == {"primal"}
+
+
+def test_a_slope_at_the_origin_however_faint():
+    form = form_of(cp.Minimize(1e9 * cp.abs(v[0]) + 1e-9 * v[1]))
+    assert failures(form, [0, 0], s=[0, 0]) == {"dual"}
+
+
+@pytest.mark.parametrize("folded", [True, False])
+def test_a_multiplier_at_the_end_of_its_range_is_not_negligible(folded):
+    form = form_of(cp.Minimize(cp.abs(x) - 1.5 * x if folded else cp.abs(cp.sum(v)) - 1.5 * cp.sum(v)))
+    assert (failures(form, 0, s=[1]) if folded else failures(form, [0, 0], 1, 0)) == {"dual"}
+
+
+def test_a_smooth_term_at_a_zero_argument_is_not_negligible():
+    assert failures(form_of(cp.Minimize(cp.exp(cp.sum(v)))), [0, 0], 1, 0) == {"dual"}
+
+
+def test_multipliers_that_vanish_at_a_perfect_fit_are_negligible():
+    form = form_of(cp.Minimize(cp.square(cp.sum(v) - 1)))
+    assert failures(form, [1 + 1e-9, 0], 2e-9, 1 + 1e-9) == set()
+
+
+def test_a_slope_that_curvature_or_an_idle_row_soon_stops_is_excused():
+    assert failures(form_of(cp.Minimize(cp.square(x))), 1e-5) == set()
+    assert "dual" in failures(form_of(cp.Minimize(1e-9 * cp.square(x) + 1e-5 * x)), 0)
+    form = form_of(cp.Minimize(1e-9 * v[0]), v[0] + v[1] >= -1, v[0] - v[1] >= -1)
+    assert failures(form, [0, 0], [0, 0], [0, 0]) == set()
+
+
+def test_small_residuals_with_a_large_gap():
+    form = form_of(cp.Minimize(1e6 * cp.sum(v)), v[0] + v[1] >= 0, v[0] + 2 * v[1] <= 1)
+    assert failures(form, [0, 0], [1e6, 0], [0, 0]) == set()
+    assert failures(form, [1e-7, 0], [1e6, 0], [0, 1e-7]) == {"gap"}
+
+
+def test_a_multiplier_that_was_rounded_away():
+    form = form_of(cp.Minimize(-cp.log(cp.sum(v))))
+    assert failures(form, [1e-11, 0], 0, 1e-11) == {"gap"}
+
+
+def test_the_steepness_of_a_logarithm_is_no_rounding_error():
+    form = form_of(cp.Minimize(cp.sum(v) - cp.log(cp.sum(v))))
+    assert failures(form, [1.01, 0], -1, 1) == {"primal", "gap"}
+
+
+def test_a_loss_that_is_worse_at_x_than_at_z():
+    assert failures(form_of(cp.Minimize(cp.abs(cp.sum(v)))), [1e-3, 0], 0, 0) == {"gap"}
+
+
+def test_a_value_that_rounding_blurs():
+    form = form_of(cp.Minimize(cp.abs(cp.sum(v)) - cp.sum(v)))
+    assert failures(form, [1, -1], 1, 0) == set()
+    assert failures(form, [1e13, -1e13], 1, 0) == {"gap"}
+
+
+def test_the_audit_has_the_last_word_on_atoms_in_cones():
+    form = form_of(cp.Minimize(cp.square(x)))
+    assert failures(replace(form, audit=lambda x, objective: 1e-3), 0) == {"primal"}
+    form = form_of(cp.Minimize(cp.xexp(cp.abs(x))))
+    assert form.audit(np.ones(form.size), np.e) < 1e-12 and form.audit(np.ones(form.size), 2.7) > 1e-4
+
+
+def test_a_small_gradient_along_a_weak_direction():
+    A = np.array([[1, 1], [1, 1 + 1e-8]])
+    form = form_of(cp.Minimize(cp.sum_squares(A @ v - [1, -1])))
+    assert failures(form, [0, 0], [-2, 2], [0, 0]) == {"dual"}
+
+
+def test_an_idle_bound_that_stops_the_weak_direction():
+    A = np.array([[1, 1], [1, 1 + 1e-8]])
+    form = form_of(cp.Minimize(cp.sum_squares(A @ v - [1, -1])), cp.abs(v) <= 1)
+    assert failures(form, [0, 0], [-2, 2], [0, 0]) == set()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("primal", "dual"), [(1e15, 1), (1, 1e15), (1e12, 1e12), (1e-12, 1e-12)])
+def test_no_wrong_guess_grants_a_verdict(primal, dual, monkeypatch):
+    def misjudged(*arguments, measure=workspace.measure):
+        found = measure(*arguments)
+        return replace(found, primal=primal * found.primal, dual=dual * found.dual)
+
+    monkeypatch.setattr(workspace, "measure", misjudged)
+    for seed in range(12):
+        assert ":" not in verdict(random_model(seed), reference(random_model(seed)), "PDHG", steps=300)
+
+
+def test_data_in_a_tiny_unit_does_not_pass_by_being_tiny(solver):
+    rules = 1e-9 * (v[0] + v[1]) >= 1e-9, 1e-9 * (v[0] - v[1]) >= 1e-9
+    assert solved(cp.Minimize(1e-9 * cp.norm(v)), *rules, solver=solver).value == pytest.approx(1e-9, 1e-5, 0)
+
+
+@pytest.mark.parametrize(("tilt", "proof"), [(0, True), (1e-4, False), (1e-9, False)])
+def test_a_farkas_certificate_is_checked(tilt, proof):
+    form = form_of(cp.Minimize(0), v[0] + v[1] <= 0, -v[0] - (1 + tilt) * v[1] <= -1)
+    assert is_farkas(form, Farkas(np.zeros(2), np.ones(2), np.array([0, -1.0]), np.zeros(2))) == proof
+
+
+def test_a_farkas_certificate_must_cancel_in_a_faint_column_too():
+    form = form_of(cp.Minimize(0), cp.hstack([v[0] + 1e-12 * v[1], -v[0] + 0 * v[1]]) <= [0, -1])
+    form = replace(form, terms=[replace(form.terms[0], D=form.K)])
+    y = np.ones(form.h.size)
+    assert not is_farkas(
+        form, Farkas(np.zeros(2), y, -y / y.size, np.zeros(2) if y.size > 1 else -np.eye(2)[0])
+    )
+
+
+RAYS = {
+    "a true ray": (-v[0], [v[0] - v[1] == 0, v[0] - 2 * v[1] <= 0], True),
+    "a row ends it": (-v[0], [v[0] - 1.001 * v[1] == 0, v[0] - 2 * v[1] <= 0], False),
+    "two nearly parallel rows end it": (-v[0], [v[0] - v[1] == 0, v[0] - (1 + 1e-9) * v[1] == 0], False),
+    "a bound ends it": (-v[0], [v[1] <= 1e40], False),
+    "it is level": (v[0] - v[1], [], False),
+    "curvature ends it": (cp.quad_form(v, np.array([[1, -1], [-1, 1.001]])) - v[0], [], False),
+    "faint curvature ends it": (3e-41 * cp.square(cp.sum(v)) - 3 * v[0], [], False),
+}
+
+
+@pytest.mark.parametrize("case", RAYS)
+def test_a_ray_is_checked(case):
+    cost, rules, proof = RAYS[case]
+    form, far = form_of(cp.Minimize(cost), *rules), np.full(2, 1e40)
+    with np.errstate(all="ignore"):
+        assert is_ray(form, far, form.h.nearest(form.K.apply(far), np.ones(form.h.size)), np.ones(2)) == proof
