@@ -19,13 +19,13 @@ EPS = 1e-6
 x, v = cp.Variable(), cp.Variable(2)
 
 
-def failures(form, at, y=(), z=(), s=None):
-    """The clauses that fail under the most generous guesses."""
+def failures(form, at, y=(), z=(), s=None, guess=1e30):
+    """The clauses that fail; by default under the most generous guesses."""
     at, y, z = (np.array(part, float).ravel() for part in (at, y, z))
     point = Point(at, y, z, lambda: np.zeros(at.size) if s is None else np.array(s, float))
-    generous = Guess(np.full(y.size, 1e30), np.full(y.size, 1e30), 1e30)
+    sizes = Guess(np.full(y.size, guess), np.full(y.size, guess), np.full(at.size, guess), guess)
     with np.errstate(all="ignore"):
-        errors = judge(form, complete(form, workspace.Workspace(form, EPS).scaling, point), generous, EPS)
+        errors = judge(form, complete(form, workspace.Workspace(form, EPS).scaling, point), sizes, EPS)
     return {name for name, error in errors._asdict().items() if not error <= EPS}
 
 
@@ -33,6 +33,25 @@ def test_a_violated_row():
     form = form_of(cp.Minimize(0), v[0] + v[1] <= 1, v[0] - v[1] <= 1)
     assert failures(form, [1, 0], [0, 0], [1, 1]) == set()
     assert failures(form, [1 + 1e-5, 0], [0, 0], [1, 1]) == {"primal"}
+
+
+def test_small_data_makes_the_floors_small():
+    form = form_of(cp.Minimize(cp.sum(v)), v[0] + v[1] >= 0, v[0] + 2 * v[1] <= 1)
+    assert failures(form, [-1e-8, 0], [1, 0], [0, -1e-8]) == set()
+    assert failures(form, [-1e-8, 0], [1, 0], [0, -1e-8], guess=1e-8) == {"primal", "gap"}
+
+
+@pytest.mark.parametrize("cost", [[1, 0], [1, 2]])
+def test_a_multiplier_cannot_vanish_for_one_entry_and_stay_for_another(cost):
+    form = form_of(cp.Minimize(np.array(cost) @ v), v[0] + v[1] >= 0, v[0] + 2 * v[1] <= 1)
+    assert failures(form, [0, 0], [1, 0], [0, 0], guess=1e3) == {"dual"}
+
+
+def test_the_halves_of_the_gap_do_not_hide_each_other():
+    form = form_of(cp.Minimize(1e3 * cp.sum(v)), v[0] + v[1] >= 0, v[0] - v[1] <= 1e9)
+    assert failures(form, [1e3, -1e3], [1e3, 0], [0, 2e3]) == set()
+    tilted = replace(form, f=replace(form.f, c=form.f.c + np.array([-1e-7, 0])))
+    assert failures(tilted, [1e3, -1e3 + 1e-7], [1e3, 0], [0, 2e3 - 1e-7]) == {"gap"}
 
 
 def test_a_distant_origin_does_not_excuse_a_violated_row():
@@ -106,6 +125,13 @@ def test_a_small_gradient_along_a_weak_direction():
     assert failures(form, [0, 0], [-2, 2], [0, 0]) == {"dual"}
 
 
+def test_a_weak_direction_that_only_an_idle_row_sees():
+    w = cp.Variable(3)
+    rules = w[0] + w[1] + w[2] >= 0, (1 + 1e-9) * w[0] + w[1] + w[2] >= -1
+    form = form_of(cp.Minimize((1 + 1e-9) * w[0] + w[1] + w[2] - 1e-9 * 0.5 * w[0]), *rules)
+    assert failures(form, [0, 0, 0], [1, 0], [0, 0], guess=1e3) == {"dual"}
+
+
 def test_an_idle_bound_that_stops_the_weak_direction():
     A = np.array([[1, 1], [1, 1 + 1e-8]])
     form = form_of(cp.Minimize(cp.sum_squares(A @ v - [1, -1])), cp.abs(v) <= 1)
@@ -150,6 +176,7 @@ RAYS = {
     "two nearly parallel rows end it": (-v[0], [v[0] - v[1] == 0, v[0] - (1 + 1e-9) * v[1] == 0], False),
     "a bound ends it": (-v[0], [v[1] <= 1e40], False),
     "it is level": (v[0] - v[1], [], False),
+    "it is level but for rounding": (v[0] - (1 + 1e-12) * v[1], [], False),
     "curvature ends it": (cp.quad_form(v, np.array([[1, -1], [-1, 1.001]])) - v[0], [], False),
     "faint curvature ends it": (3e-41 * cp.square(cp.sum(v)) - 3 * v[0], [], False),
 }
@@ -161,3 +188,12 @@ def test_a_ray_is_checked(case):
     form, far = form_of(cp.Minimize(cost), *rules), np.full(2, 1e40)
     with np.errstate(all="ignore"):
         assert is_ray(form, far, form.h.nearest(form.K.apply(far), np.ones(form.h.size)), np.ones(2)) == proof
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("tilt", [1e-8, 1e-9])
+def test_nearly_parallel_rows_yield_no_certificate(tilt, solver):
+    near, far = v[0] + v[1], v[0] + (1 + tilt) * v[1]
+    crossing = solved(cp.Minimize(0), near <= 0, far >= 1, solver=solver, max_iters=500, warm_start=False)
+    wedge = solved(cp.Maximize(v[1]), near >= 0, far <= 1, solver=solver, max_iters=500, warm_start=False)
+    assert {crossing.status, wedge.status} <= {"optimal", "user_limit"}

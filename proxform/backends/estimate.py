@@ -21,6 +21,7 @@ class Guess(NamedTuple):
 
     rows: Array  # of the entries of Kx
     multipliers: Array  # of the entries of y
+    subgradient: Array  # of those of s
     objective: float
 
 
@@ -28,7 +29,12 @@ def guess_sizes(form: ProxForm, scaling: Scaling, at: Candidate) -> Guess:
     D = scaling.D
     rows = form.h.sizes(np.abs(at.z) + form.h.shifts) + max(scaling.primal, rms(D * at.z)) / D
     multipliers = D * max(rms(at.y / D), TIGHT * scaling.dual)
-    return Guess(np.minimum(rows, 1 + TIGHT * rows), multipliers, scaling.primal * scaling.dual)
+    return Guess(
+        np.minimum(rows, 1 + TIGHT * rows),
+        multipliers,
+        scaling.dual / scaling.E,
+        scaling.primal * scaling.dual,
+    )
 
 
 def estimate(form: ProxForm, scaling: Scaling, at: Candidate, eps: float) -> Errors:

@@ -36,7 +36,7 @@ def judge(form: ProxForm, at: Candidate, guess: Guess, eps: float) -> Errors:
     terms = terms_at(form, at, guess, eps)
     errors = Errors(
         primal_error(form, at, terms, guess, eps),
-        dual_error(form, at, terms, eps),
+        dual_error(form, at, terms, guess, eps),
         gap_error(form, at, terms, eps),
     )
     if errors.worst <= eps and form.audit is not None:
@@ -62,12 +62,12 @@ def primal_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps:
     return largest((at.r_primal / sizes)[form.h.restricted])
 
 
-def dual_error(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> float:
+def dual_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> float:
     """Entry by entry. A slope is excused if following it cannot gain eps of the objective."""
     r, curvature = at.r_dual, form.f.diagonal
     sizes = np.abs(at.gradient) + terms.subgradient + terms.forces + 1e-300
     if (np.abs(r) > eps * sizes).any():
-        sizes += negligible_forces(form, at, terms, eps) / eps
+        sizes += negligible_forces(form, at, terms, guess, eps) / eps
     errors = np.abs(r) / sizes
     if (curved := (errors > eps) & (curvature > 0)).any():
         errors[curved] = np.minimum(
@@ -80,12 +80,16 @@ def dual_error(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> float
     return largest(errors)
 
 
-def negligible_forces(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> Array:
-    """Of multipliers whose rows add less than eps to the objective, and that could be 0 or twice as large."""
+def negligible_forces(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> Array:
+    """Of multipliers whose rows add less than eps to the objective, and that could be 0 or twice as large.
+
+    At the origin no row adds anything, so they must also be small beside their likely size.
+    """
     budget, h = eps * terms.objective, form.h
     rows = np.where(h.smooth, np.abs(h.arguments(at.z)), terms.rows)
     y = np.minimum(leeway(h, at.z, at.y, terms.multipliers, budget), budget / rows)
     s = np.minimum(leeway(form.g, at.x, at.s, terms.subgradient, budget), budget / np.abs(at.x))
+    y, s = np.minimum(y, SLACK * eps * guess.multipliers), np.minimum(s, SLACK * eps * guess.subgradient)
     return 2 * (form.K.entrywise(1).adjoint(y) + s)
 
 
