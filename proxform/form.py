@@ -53,7 +53,7 @@ class Term:
 class ProxForm:
     """f is quadratic and g has a prox. K stacks the terms' maps, and h(Kx) is the sum of the terms.
 
-    A method that takes gradient steps moves the smooth terms into f: see `backends.smooth`.
+    A method that takes gradient steps moves the smooth terms into f: see `smooth_part.py`.
     """
 
     f: Quadratic

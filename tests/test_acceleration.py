@@ -8,11 +8,11 @@ from models import build
 from support import assert_agrees, report, solved
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from proxform.backends import diagonal
-from proxform.backends.fill import factor_size
-from proxform.backends.gram import ALIASING, Gram
-from proxform.backends.systems import saddle_matrix
-from proxform.backends.threads import blas_threads
+from proxform.backends.metrics import diagonal
+from proxform.linalg.factor_size import factor_size
+from proxform.linalg.gram import ALIASING, Gram
+from proxform.linalg.systems import saddle_matrix
+from proxform.linalg.threads import blas_threads
 from proxform.operators import Sparse
 
 
@@ -36,8 +36,8 @@ def test_steps_that_are_far_too_long_are_taken_back(name, anderson, monkeypatch)
     count, value = steps(name, anderson=anderson)
     true_norm = diagonal.spectral_norm
     monkeypatch.setattr(diagonal, "spectral_norm", lambda *arguments: true_norm(*arguments) / 100)
-    monkeypatch.setattr("proxform.backends.strategy._Factor.is_cheap", lambda _: False)
-    monkeypatch.setattr("proxform.backends.strategy._Factor.pays", lambda *_: False)
+    monkeypatch.setattr("proxform.backends.metrics.choice._Factor.is_cheap", lambda _: False)
+    monkeypatch.setattr("proxform.backends.metrics.choice._Factor.pays", lambda *_: False)
     assert steps(name, anderson=anderson, max_iters=5 * count)[1] == pytest.approx(value, rel=1e-5)
 
 

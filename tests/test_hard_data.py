@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 from support import assert_agrees, report, solved
 
-from proxform.backends import systems
+from proxform.linalg import systems
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:.* stopped after")
 UNITS = [1e-8, 1e-4, 1e4, 1e8]

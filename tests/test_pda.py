@@ -10,7 +10,8 @@ from scipy.sparse.linalg import aslinearoperator
 from support import form_of, report, solved
 
 import proxform as pf
-from proxform.backends import surrogates, systems
+from proxform.backends.pda import surrogates
+from proxform.linalg import systems
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:.* stopped after")
 

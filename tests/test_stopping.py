@@ -9,10 +9,10 @@ from grammar import random_model, reference, verdict
 from support import form_of, solved
 
 from proxform.backends import workspace
-from proxform.backends.certificates import Farkas, is_farkas, is_ray
-from proxform.backends.estimate import Guess
-from proxform.backends.residuals import complete
-from proxform.backends.stopping import judge
+from proxform.backends.checks.certificates import Farkas, is_farkas, is_ray
+from proxform.backends.checks.estimate import Guess
+from proxform.backends.checks.residuals import complete
+from proxform.backends.checks.stopping import judge
 from proxform.form import Point
 
 EPS = 1e-6

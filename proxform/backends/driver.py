@@ -10,15 +10,15 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from proxform.arrays import Array, largest
-from proxform.backends.certificates import Farkas, descent_ray, infeasibility
+from proxform.backends.checks.certificates import Farkas, descent_ray, infeasibility
+from proxform.backends.checks.residuals import Candidate
 from proxform.backends.interruptions import interruptions
-from proxform.backends.metrics import step_cost
+from proxform.backends.metrics.base import step_cost
+from proxform.backends.pdhg.default import restarted
 from proxform.backends.referee import Referee, Verdict
-from proxform.backends.residuals import Candidate
-from proxform.backends.restarts import restarted
-from proxform.backends.threads import blas_threads
 from proxform.backends.workspace import Halt, Workspace
 from proxform.form import Point, ProxForm
+from proxform.linalg.threads import blas_threads
 
 Run: TypeAlias = Callable[[Workspace, Point], Iterator[Point]]
 

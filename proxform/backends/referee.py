@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from proxform.arrays import Array, norm
-from proxform.backends.estimate import estimate, guess_sizes
-from proxform.backends.metrics import step_cost
-from proxform.backends.residuals import Candidate, Errors, complete
-from proxform.backends.stopping import SLACK, judge, objective_noise, terms_at
-from proxform.backends.weak_directions import search_cost
+from proxform.backends.checks.estimate import estimate, guess_sizes
+from proxform.backends.checks.residuals import Candidate, Errors, complete
+from proxform.backends.checks.stopping import SLACK, judge, objective_noise, terms_at
+from proxform.backends.checks.weak_directions import search_cost
+from proxform.backends.metrics.base import step_cost
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from proxform.arrays import Array
-from proxform.backends.equilibration import equilibrate
-from proxform.backends.residuals import Candidate
-from proxform.backends.scaling import Scaling, measure
+from proxform.backends.checks.residuals import Candidate
+from proxform.backends.scaling.equilibration import equilibrate
+from proxform.backends.scaling.sizes import Scaling, measure
 from proxform.form import Point, ProxForm
 from proxform.operators import spectral_norm
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from proxform.atoms.blocks import Block, Blocks
 from proxform.atoms.custom import CallableError, CustomFunction
-from proxform.backends.smooth import selection
+from proxform.backends.splitting.smooth_part import selection
 from proxform.backends.workspace import Workspace
 from proxform.form import Point, ProxForm, Quadratic, Term
 from proxform.modeling.extensions import as_operator, checked

@@ -13,8 +13,8 @@ import numpy as np
 
 from proxform.arrays import Array, largest
 from proxform.backends.driver import Limits, Result, drive
+from proxform.backends.pdhg.default import restarted
 from proxform.backends.referee import Referee
-from proxform.backends.restarts import restarted
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
 from proxform.modeling.report import Report

@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from proxform.backends.driver import Limits, Result, drive
-from proxform.backends.nonconvex import solve_locally
+from proxform.backends.local_search import solve_locally
 from proxform.backends.registry import SOLVERS
 from proxform.backends.workspace import Memory, Workspace
 from proxform.form import Point

@@ -1,0 +1,1 @@
+"""What a status rests on: the stopping test and the certificates."""

@@ -1,0 +1,138 @@
+"""Proofs of infeasibility and of unboundedness, built from the drift of the iterates and then checked.
+
+Both need nothing from an atom but its prox, taken far away along the drift. The scaling helps to build a
+certificate, and can hold one back. What accepts it, `is_farkas` or `is_ray`, sees only the model.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsqr
+
+from proxform.arrays import Array, dot, largest, norm
+from proxform.backends.checks.residuals import Candidate
+from proxform.backends.checks.weak_directions import Weights, weak_directions
+from proxform.backends.scaling.sizes import Scaling
+from proxform.form import ProxForm
+
+PROOF = 1e7  # a certificate's sums cancel to one part in this many of their terms
+MARGIN = 100.0  # and what it proves outweighs, by this factor, what is left of them
+POLISHES, POLISH_STEPS = 2, 25  # for a drift that rules out points of the iterate's size, but no more
+CUTS = 1e-6, 1e-11  # shares of a drift's largest entry, below which the others may be left-overs
+FAR = 1e8  # distance at which a projection shows a set's normal, with half the digits left
+HORIZON = 1e40  # distance at which an atom is indistinguishable from its recession function
+NUDGE = 1e-10  # step at the horizon: it only moves a direction into the recession function's domain
+ROUNDING = 1e-14  # share of a sum's terms that its rounding error can reach
+
+
+class Farkas(NamedTuple):
+    """y is normal to dom h at z, s to dom g at x, Kᵀy + s ≈ 0, and yᵀz + sᵀx = −1."""
+
+    x: Array
+    y: Array
+    z: Array
+    s: Array
+
+
+def infeasibility(
+    form: ProxForm, scaling: Scaling, now: Candidate, drift: Array, polishes: int = POLISHES
+) -> Farkas | None:
+    """Any feasible x has (Kᵀy + s)ᵀx ≤ yᵀz + sᵀx. If that is negative, a feasible x must be huge."""
+    D, E, K = scaling.D, scaling.E, form.K
+    length, size = largest(drift / D), max(scaling.primal, largest(now.x / E))
+    if not 0 < length < np.inf:
+        return None
+    v = now.z + FAR * size / length * drift / D**2
+    z = form.h.nearest(v, 1 / D**2)
+    normal = D**2 * (v - z)
+    for cut in CUTS:
+        y = normal * (form.h.sizes(np.abs(normal / D), evenly=True) > cut * largest(normal / D))
+        Kty = K.adjoint(y)
+        u = now.x - E**2 * Kty
+        x = form.g.nearest(u, E**2)
+        s = (u - x) / E**2
+        # A normal is a difference of far points, so it is only as exact as they are.
+        noise = dot(np.abs(D**2 * v * (y != 0)), np.abs(z)) + dot(np.abs(u / E**2 * (s != 0)), np.abs(x))
+        proved = -dot(y, z) - dot(s, x) - ROUNDING * noise
+        leak = largest(E * (Kty + s)) + 1e-2 * ROUNDING * FAR * size * y.any()
+        if proved <= max(size, np.abs(now.x / E).sum()) * leak:
+            return None
+        found = Farkas(x, y / -(dot(y, z) + dot(s, x)), z, s / -(dot(y, z) + dot(s, x)))
+        if proved > PROOF * size * leak and is_farkas(form, found):
+            return found
+    return (
+        infeasibility(form, scaling, now, _without_leak(form, scaling, y, s), polishes - 1)
+        if polishes
+        else None
+    )
+
+
+def is_farkas(form: ProxForm, found: Farkas) -> bool:
+    """Kᵀy + s cancels entry by entry, and the least change of y that cancels the rest keeps the proof."""
+    y, s = form.h.sizes(np.abs(found.y)), form.g.sizes(np.abs(found.s))
+    leak, forces = form.K.adjoint(found.y) + found.s, form.K.entrywise(1).adjoint(y)
+    if not (PROOF * np.abs(leak) <= forces + s).all():
+        return False
+    weak = weak_directions(form, Weights(y, s, 0.0, np.ones(s.size, bool)))
+    change = norm(leak @ weak.V)
+    return MARGIN * change * (1 + norm(y * found.z) + norm(s * found.x)) < 1
+
+
+def _without_leak(form: ProxForm, scaling: Scaling, y: Array, s: Array) -> Array:
+    """The nearest y, with the same zeros, for which Kᵀy vanishes wherever s does."""
+    K, D, E = form.K, scaling.D * (y != 0), scaling.E * (s == 0)
+    A = LinearOperator(
+        K.shape[::-1], lambda v: E * K.adjoint(D * v), lambda u: D * K.apply(E * u), dtype=float
+    )
+    return y - D * lsqr(A, E * K.adjoint(y), atol=1e-12, btol=1e-12, iter_lim=POLISH_STEPS)[0]
+
+
+def descent_ray(form: ProxForm, scaling: Scaling, now: Candidate, drift: Array) -> Array | None:
+    """A direction along which the objective falls for ever. It proves nothing without a feasible point."""
+    D, E, f = scaling.D, scaling.E, form.f
+    length = largest(drift / E)
+    if not 0 < length < np.inf:
+        return None
+    reach = HORIZON * scaling.primal
+    step = NUDGE * reach / scaling.dual
+    far = form.g.prox(reach / length * drift * (f.q == 0), step * E**2)
+    for cut in CUTS:
+        x = far * (form.g.sizes(np.abs(far / E), evenly=True) > cut * reach)
+        x = form.g.nearest(x, E**2)
+        Kx = form.K.apply(x)
+        z = form.h.prox(Kx, step / D**2)
+        slope = dot(f.c, x) + form.g.value(x) + form.h.value(z)
+        leak = max(scaling.dual, largest(now.y / D)) * largest(D * (Kx - z))
+        leak += scaling.primal * largest(E * f.curvature(x))
+        if not -slope > leak:
+            return None
+        if -slope > PROOF * leak and is_ray(form, x, z, reach * E / FAR**2):
+            return x / norm(x)
+    return None
+
+
+def is_ray(form: ProxForm, x: Array, z: Array, rest: Array) -> bool:
+    """Kx = z and Px = 0 entry by entry, no weak direction explains what is left, and the objective falls.
+
+    An entry of x within `rest` is at a bound or a kink, and does not move.
+    """
+    f, d = form.f, np.where(np.abs(x) > rest, x, 0.0)
+    rows, leak = form.h.sizes(form.K.entrywise(1).apply(np.abs(d))), form.K.apply(d) - z
+    leak, bend = leak * (rows > 0), f.curvature(d)
+    bends = np.zeros(d.size) if f.P is None else f.P.entrywise(1).apply(np.abs(d))
+    if not ((PROOF * np.abs(leak) <= rows).all() and (PROOF * np.abs(bend) <= bends).all()):
+        return False
+    weights = np.where((leak != 0) | (PROOF * np.abs(z) < rows), 1 / rows, 0.0)
+    curvature = 1 / (dot(np.abs(d), bends) or 1.0)
+    weak = weak_directions(form, Weights(weights, 0 * d, curvature, d != 0))
+    change = weak.V @ ((form.K.adjoint(weights**2 * leak) + curvature * bend) @ weak.V)
+    if MARGIN * norm(weak.lengths * change) > norm(weak.lengths * d):
+        return False
+    further = x + d
+    stopped = np.abs(form.g.nearest(further, np.ones(d.size)) - further)
+    if (stopped > form.g.sizes(np.abs(further)) / PROOF + rest).any():
+        return False
+    here = np.array([dot(f.c, x), form.g.value(x), form.h.value(z)])
+    there = dot(f.c, further) + form.g.value(further) + form.h.value(z + z * (rows > 0))
+    terms = dot(np.abs(f.c), np.abs(x)) + np.abs(here[1:]).sum()
+    return bool(-here.sum() > terms / PROOF and there < 1.5 * here.sum())

@@ -1,0 +1,80 @@
+"""What a point lacks to be optimal.
+
+With y ∈ ∂h(z) and s ∈ ∂g(x), both exact because a prox gave them, x is optimal when
+
+    r_primal = Kx − z    and    r_dual = ∇f(x) + s + Kᵀy
+
+both vanish. The duality gap is xᵀr_dual − yᵀr_primal.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from proxform.arrays import Array, dot
+from proxform.backends.scaling.sizes import Scaling
+from proxform.form import Point, ProxForm
+
+
+class Candidate(NamedTuple):
+    """A point with all its parts."""
+
+    x: Array
+    y: Array
+    z: Array
+    s: Array
+    gradient: Array
+    r_primal: Array
+    r_dual: Array
+    objective: float  # with h taken at z
+
+    @property
+    def point(self) -> Point:
+        return Point(self.x, self.y, self.z, self.s.copy)
+
+    @property
+    def gap(self) -> float:
+        """The two halves of the duality gap must not hide each other."""
+        along_x, along_y = dot(self.x, self.r_dual), dot(self.y, self.r_primal)
+        return max(abs(along_x - along_y), abs(along_x), abs(along_y))
+
+
+class Errors(NamedTuple):
+    """The relative errors of a candidate."""
+
+    primal: float
+    dual: float
+    gap: float
+
+    @property
+    def worst(self) -> float:
+        return np.inf if np.isnan(sum(self)) else max(self)
+
+
+def complete(form: ProxForm, scaling: Scaling, point: Point) -> Candidate:
+    """What the method did not give comes from one prox. Any step would do; the scaling gives a good one."""
+    x, y, z = point.x, point.y, point.z
+    Kx, y, z = form.K.apply(x), y.copy(), np.empty(y.size) if z is None else z.copy()
+    for block in form.h:
+        rows = block.where
+        if block.atom.smooth and (point.z is None or not block.atom.exact):
+            y[rows], z[rows] = block.atom.gradient(block.argument(Kx)), Kx[rows]
+        elif point.z is None:
+            R = scaling.weight * scaling.D**2
+            v = Kx + y / R
+            z[rows] = block.prox(v, 1 / R)
+            y[rows] = R[rows] * (v[rows] - z[rows])
+    Kty = form.K.adjoint(y)
+    if point.s is not None:
+        s = point.s()
+    elif not form.g:
+        s = np.zeros(x.size)
+    else:
+        step = scaling.E**2 / scaling.weight
+        step = step / (1 + step * form.f.q)
+        v = x - step * (form.f.gradient(x) + Kty)
+        x = form.g.prox(v, step)
+        s, Kx = (v - x) / step, form.K.apply(x)
+    f, gradient = form.f, form.f.gradient(x)
+    objective = dot(x, gradient + f.c) / 2 + f.constant + form.g.value_at(x, s) + form.h.value_at(z, y)
+    return Candidate(x, y, z, s, gradient, Kx - z, gradient + s + Kty, objective)

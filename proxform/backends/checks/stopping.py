@@ -1,0 +1,180 @@
+"""The one test of optimality, in the user's units, at the point that is returned.
+
+Each residual is compared with the terms that it is the sum of. The test never sees the scaling: a `Guess`
+reaches it only as one side of a minimum, so a wrong one can delay a verdict and cannot grant one.
+"Statuses" in the manual states the same clauses in the same order.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from proxform.arrays import Array, dot, largest, norm
+from proxform.atoms.blocks import Blocks
+from proxform.backends.checks.estimate import TIGHT, Guess
+from proxform.backends.checks.residuals import Candidate, Errors
+from proxform.backends.checks.weak_directions import Weights, weak_directions
+from proxform.form import ProxForm
+
+ROUNDING = 1e-14  # of a sum's terms: what a run in float64 cannot get below
+NOISE = 2e-16  # of each term: what one evaluation loses
+SLACK = 10.0  # times eps, for what is measured through an ill-conditioned matrix
+ROUNDS = 4  # of calling idle rows and bounds in
+
+
+class Terms(NamedTuple):
+    """The sizes of what the residuals are made of."""
+
+    rows: Array  # |K||x| + |z| + |b|
+    multipliers: Array  # |y|
+    subgradient: Array  # |s|
+    forces: Array  # |K|ᵀ|y|
+    objective: float  # its size, with a floor
+
+
+def judge(form: ProxForm, at: Candidate, guess: Guess, eps: float) -> Errors:
+    terms = terms_at(form, at, guess, eps)
+    errors = Errors(
+        primal_error(form, at, terms, guess, eps),
+        dual_error(form, at, terms, guess, eps),
+        gap_error(form, at, terms, eps),
+    )
+    if errors.worst <= eps and form.audit is not None:
+        errors = errors._replace(primal=max(errors.primal, form.audit(at.x, at.objective)))
+    if errors.worst <= eps and form.convex:
+        errors = errors._replace(gap=max(errors.gap, multiplier_error(form, at, terms, eps)))
+    if errors.worst <= eps and form.convex:
+        errors = errors._replace(dual=max(errors.dual, hidden_error(form, at, terms, guess, eps)))
+    return errors
+
+
+def terms_at(form: ProxForm, at: Candidate, guess: Guess, eps: float) -> Terms:
+    h, K, own = form.h, form.K.entrywise(1), np.abs(at.z) + form.h.shifts
+    y, s = (np.maximum(np.abs(v), part.sizes(np.abs(v))) for part, v in ((h, at.y), (form.g, at.s)))
+    rounding = dot(np.abs(at.y) + np.minimum(h.slopes(ROUNDING * own), h.slopes(own)), ROUNDING * own)
+    objective = min(abs(at.objective), 1e300) + min(1.0, guess.objective) + rounding / max(eps, ROUNDING)
+    return Terms(h.sizes(K.apply(np.abs(at.x)) + own), y, s, K.adjoint(y), objective)
+
+
+def primal_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> float:
+    """Of the rows that must lie in a set or a domain. The others show in the gap."""
+    sizes = np.minimum(1 + TIGHT * terms.rows, guess.rows) + min(ROUNDING / eps, 1) * terms.rows
+    return largest((at.r_primal / sizes)[form.h.restricted])
+
+
+def dual_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> float:
+    """Entry by entry. A slope is excused if following it cannot gain eps of the objective."""
+    r, curvature = at.r_dual, form.f.diagonal
+    sizes = np.abs(at.gradient) + terms.subgradient + terms.forces + 1e-300
+    if (np.abs(r) > eps * sizes).any():
+        sizes += negligible_forces(form, at, terms, guess, eps) / eps
+    errors = np.abs(r) / sizes
+    if (curved := (errors > eps) & (curvature > 0)).any():
+        errors[curved] = np.minimum(
+            errors[curved], dot(r[curved], r[curved] / curvature[curved]) / terms.objective
+        )
+    if (idle := (errors > eps) & (terms.forces == 0)).any():
+        move = np.where(idle, -eps * terms.objective / np.count_nonzero(idle) / r, 0.0)
+        y, s = resistance(form, at, move)
+        errors[move * (form.K.adjoint(y) + s) > 0] = 0.0
+    return largest(errors)
+
+
+def negligible_forces(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> Array:
+    """Of multipliers whose rows add less than eps to the objective, and that could be 0 or twice as large.
+
+    At the origin no row adds anything, so they must also be small beside their likely size.
+    """
+    budget, h = eps * terms.objective, form.h
+    rows = np.where(h.smooth, np.abs(h.arguments(at.z)), terms.rows)
+    y = np.minimum(leeway(h, at.z, at.y, terms.multipliers, budget), budget / rows)
+    s = np.minimum(leeway(form.g, at.x, at.s, terms.subgradient, budget), budget / np.abs(at.x))
+    y, s = np.minimum(y, SLACK * eps * guess.multipliers), np.minimum(s, SLACK * eps * guess.subgradient)
+    return 2 * (form.K.entrywise(1).adjoint(y) + s)
+
+
+def leeway(part: Blocks, z: Array, y: Array, size: Array, budget: float) -> Array:
+    """How far y ∈ ∂part(z) follows a push by its own size, either way, if z moves at that price."""
+    if all(block.atom.is_set for block in part):
+        return size
+    step = np.minimum(budget / part.pool(size * size), 1e100)
+    down, up = (np.abs(push + (z - part.prox(z + step * (y + push), step)) / step) for push in (-y, y))
+    return np.nan_to_num(np.minimum(np.maximum(down, part.sizes(down)), np.maximum(up, part.sizes(up))))
+
+
+def obstacles(form: ProxForm, at: Candidate, move: Array) -> tuple[Array, Array]:
+    """The rows and the entries of x that resist after the move."""
+    y, s = resistance(form, at, move)
+    return y != 0, s != 0
+
+
+def resistance(form: ProxForm, at: Candidate, move: Array) -> tuple[Array, Array]:
+    """The directions of the multipliers that h, and the domain of g, would have after the move."""
+    x, z = at.x + move, at.z + form.K.apply(move)
+    y, s = z - form.h.prox(z, 1.0), x - form.g.nearest(x, np.ones(x.size))
+    return y * (np.abs(y) > ROUNDING * (np.abs(z) + form.h.shifts)), s * (np.abs(s) > ROUNDING * np.abs(x))
+
+
+def gap_error(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> float:
+    """The user sees h at Kx and not at z, so that difference counts too, wherever it has a value."""
+    seen = form.h.value(at.z + at.r_primal) - form.h.value_at(at.z, at.y) if at.r_primal.any() else 0.0
+    noise = norm(objective_noise(form, at, terms, eps)) / terms.objective
+    gap = max(at.gap, abs(seen) if np.isfinite(seen) else 0.0) / terms.objective
+    return max(gap / (1 + min(SLACK * noise / eps, SLACK)), noise / SLACK)
+
+
+def objective_noise(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> Array:
+    """How much the rounding of each entry of x blurs the objective; from above, if that is far below eps."""
+    noise = NOISE * np.abs(at.x) * (np.abs(at.gradient) + terms.forces)
+    if norm(noise) < TIGHT * eps * terms.objective:
+        return noise
+    return NOISE * np.abs(at.x) * (np.abs(at.gradient) + np.sqrt(form.K.entrywise(2).adjoint(at.y * at.y)))
+
+
+def multiplier_error(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> float:
+    """A far too short step rounds a prox's multiplier away. A true one leaves any other prox at rest."""
+    gain = 0.0
+    for part, z, y in ((form.h, at.z, at.y), (form.g, at.x, at.s)):
+        if all(block.atom.exact for block in part):
+            size = largest(np.abs(z) + part.shifts) + 1e-100
+            step = size**2 / part.pool(eps * terms.objective + size * np.abs(y))
+            move = part.prox(z + step * y, step) - z
+            gain += dot(move, move / step)
+    return gain / terms.objective if gain == gain else np.inf
+
+
+def hidden_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> float:
+    """The least relative change of the multipliers that cancels r_dual, which no change of basis alters.
+
+    It exceeds the error entry by entry only along directions that K nearly loses. Idle rows and bounds have
+    no multiplier to change, until they are needed to stop such a direction, or to see one that others lose.
+    """
+    weights, spare = compliance(form, at, terms, guess, eps)
+    for _ in range(ROUNDS):
+        weak = weak_directions(form, weights)
+        change = at.r_dual @ weak.V
+        if (error := eps * norm(change)) > eps:
+            rows, entries = obstacles(
+                form, at, weak.V @ change * (-eps * terms.objective / dot(change, change))
+            )
+        else:
+            rows, entries = np.full(spare.size, weak.singular), np.zeros(form.size, bool)
+        rows &= weights.rows < spare * (at.y == 0)
+        if not (rows.any() or (entries & weights.free).any()):
+            break
+        weights = weights._replace(rows=np.where(rows, spare, weights.rows), free=weights.free & ~entries)
+    return error
+
+
+def compliance(
+    form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float
+) -> tuple[Weights, Array]:
+    """How far each multiplier may change, and what an idle row could take on at the price of eps."""
+    y, r, q = form.h.sizes(np.abs(at.y)), at.r_dual, form.f.q
+    own = form.h.sizes(np.where(form.h.smooth, np.abs(form.h.arguments(at.z)), np.abs(at.z) + form.h.shifts))
+    spare = np.minimum(terms.objective / own, guess.multipliers)
+    price, budget = np.where(q > 0, r * r / q, 0.0), eps * terms.objective
+    settled = (q > 0) & ((price <= budget / r.size) | (price.sum() <= budget))
+    share = SLACK * eps * (np.count_nonzero(y) + 1.0) ** 0.5
+    rows, columns = share * (y + np.fmin(y / eps, spare)), share * terms.subgradient
+    return Weights(rows, columns, budget, ~settled), share * spare

@@ -1,0 +1,143 @@
+"""A metric: a primal step, the dual step that goes with it, and the weights of both.
+
+    x⁺ = primal step from x along Kᵀy
+    v = y/R + K·x̄,   z = prox of h with step 1/R at v,   y⁺ = R·(v − z)
+
+PDHG and PDA are both written in these two steps.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator
+from typing import NamedTuple, TypeAlias
+
+from proxform.arrays import Array, dot
+from proxform.backends.workspace import Workspace
+from proxform.form import Point, ProxForm
+from proxform.linalg.vectors import extrapolate, slope, weighted_distance
+
+STEP_OVERHEAD = 15_000  # nanoseconds of interpreter time in one step
+WEIGHT_POWER = 0.6  # how far ω moves towards its new estimate at a restart
+WEIGHT_JUMP = 100.0  # at most, at one restart
+WEIGHT_RANGE = 1e10  # around its first guess; further out, rounding spoils the multipliers
+
+
+def step_cost(form: ProxForm) -> float:
+    """Nanoseconds for one step without a factor."""
+    products = 2 * form.K.cost + (0 if form.f.P is None else form.f.P.cost)
+    return STEP_OVERHEAD + products + form.g.cost + form.h.cost + 4 * sum(form.K.shape)
+
+
+class Step(NamedTuple):
+    """What one primal and one dual step have reached."""
+
+    x: Array
+    y: Array
+    z: Array
+
+
+class End(NamedTuple):
+    """How a cycle of PDHG steps ended."""
+
+    step: Step
+    length: int
+    failed: bool = False
+    excess: float = 0.0  # the factor by which the steps proved too long, if they did
+
+
+Cycle: TypeAlias = Generator[Point, None, End]
+
+
+class Metric(ABC):
+    """Steps in the user's units, set by the equilibration and by the primal weight ω."""
+
+    name: str
+    reflection = 1.0  # how much of the full reflection the step tolerates
+    patience: float  # the share of all steps after which the weights are renewed in any case
+    stage: int  # the fewest steps between two changes of the weights
+    lean: float  # the power by which ω also leans towards the residual that lags
+    R: Array
+    lengths: Array  # the weight of each entry of a packed u in its length
+
+    def __init__(self, work: Workspace) -> None:
+        self.work, self.form, self.scaling = work, work.form, work.scaling
+        self.omega = work.kept.get(f"{self.name} weight", self.scaling.weight)
+        self.cost = step_cost(work.form)  # nanoseconds for one step
+        self.notes: dict[str, float] = {}
+
+    @abstractmethod
+    def enter(self, point: Point) -> tuple[Array, Array]:
+        """The metric's own x and y at a point."""
+
+    @abstractmethod
+    def primal(self, x: Array, y: Array) -> Array: ...
+
+    @abstractmethod
+    def dual(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """y⁺ and z."""
+
+    @abstractmethod
+    def point(self, x: Array, y: Array, z: Array) -> Point:
+        """The point that the latest steps have reached."""
+
+    @abstractmethod
+    def rows(self, x: Array) -> Array:
+        """The map that y multiplies."""
+
+    @abstractmethod
+    def pack(self, x: Array, y: Array) -> Array:
+        """u: all of x and y that the next PDHG step depends on, as one vector."""
+
+    @abstractmethod
+    def unpack(self, u: Array) -> tuple[Array, Array]: ...
+
+    @abstractmethod
+    def products(self, a: Array, b: Array) -> tuple[float, float]:
+        """⟨a, a⟩ and ⟨a, b⟩ in the metric of the primal step, where a is the latest such step."""
+
+    @abstractmethod
+    def adapt(self, dx: Array, dy: Array, dz: Array) -> None:
+        """Rebalance the steps, given the movement since the last time."""
+
+    def lagrangian_gradient(self, x: Array, y: Array) -> Array:
+        """∇f(x) + Kᵀy"""
+        f, force = self.form.f, self.form.K.adjoint(y)
+        return slope(f.q, x, f.c, force if f.P is None else force + f.P.apply(x))
+
+    def pdhg(self, u: Array) -> tuple[Step, Array]:
+        """One PDHG step from u, and T(u)."""
+        x, y = self.unpack(u)
+        x_next = self.primal(x, y)
+        y_next, z = self.dual(extrapolate(x_next, x, 1.0), y)
+        return Step(x_next, y_next, z), self.pack(x_next, y_next)
+
+    def distance(self, u: Array, v: Array) -> float:
+        return weighted_distance(self.lengths, u, v)
+
+    def is_due(self, length: int, before: int) -> bool:
+        """Whether a cycle is so long, beside the steps before it, that the weights must be renewed."""
+        return length >= self.patience * (before + length)
+
+    def overshoot(self, du: Array) -> float:
+        """The factor by which the steps are too long along du; zero if they are not."""
+        return 0.0
+
+    def shorten(self, factor: float) -> None:  # noqa: B027
+        """Take back steps that overshot by `factor`."""
+
+    def lengthen(self) -> None:  # noqa: B027
+        """Try longer steps from the next change of weights on, if the metric limits them."""
+
+    def set_weight(self, omega: float) -> None:
+        self.omega = self.work.kept[f"{self.name} weight"] = omega
+        self.notes = {"weight": omega, "factored": float(self.name == "factored")}
+
+    def dual_square(self, dy: Array) -> float:
+        return dot(dy, dy / self.R)
+
+    def moved_weight(self, primal: float, dual: float) -> float:
+        """ω moved towards the ratio of the dual to the primal movement."""
+        first = self.scaling.weight
+        ratio = dual / primal / self.omega if primal > 0 else WEIGHT_JUMP if dual > 0 else 1.0
+        factor = ratio**WEIGHT_POWER * self.work.imbalance() ** self.lean if ratio == ratio else 1.0
+        factor = min(max(factor, 1 / WEIGHT_JUMP), WEIGHT_JUMP)
+        return float(min(max(self.omega * factor, first / WEIGHT_RANGE), first * WEIGHT_RANGE))

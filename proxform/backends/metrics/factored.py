@@ -1,0 +1,159 @@
+"""The metric that solves a linear system at each step, and gives each row a weight of its own."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from proxform.arrays import Array, dot, largest
+from proxform.atoms.base import Atom
+from proxform.atoms.elementwise import Square
+from proxform.atoms.sets import Box
+from proxform.backends.metrics.base import Metric
+from proxform.backends.workspace import Workspace
+from proxform.form import Point
+from proxform.linalg.systems import Plan
+from proxform.linalg.vectors import add_product, weighted_difference
+
+STAGES = 10, 40  # steps between two factorisations, at least: the costlier the factor, the more
+ROW_JUMP = 10.0  # at most, for one row's weight at one restart
+ROW_RANGE = 1e5  # around ω; equations sit at the top
+ROW_FLOOR = 3e-2  # of the typical movement, so that a row at rest keeps its weight
+ROW_POWER, CONE_POWER = 0.25, 0.1  # of the ratio of squared movements; a cone turns, and swings if pushed
+CONE_ANCHOR = 0.3  # how much a cone's position counts beside its movement, which steadies its weight
+LEAST = 1e-4  # the smallest ω, as a share of the typical slope over the size of the iterate
+ROUNDING = 1e-14  # of z
+SOLVE_ERROR = 1e-3  # relative; so much needs no refinement, because the next step corrects it
+PROXIMAL = 1e-6  # times ω: the weight on entries that g leaves free, which keeps the system definite
+
+
+class FactoredMetric(Metric):
+    """x⁺ = x − (P + KᵀRK)⁻¹(∇f + Kᵀy), where g has joined h as identity rows below K.
+
+    The metric's own x is (Kx, x), so that a step needs one product with K.
+    Any positive R is allowed, so each row gets the weight at which its z and its y move equally.
+    """
+
+    name, patience, lean = "factored", 0.05, 0.1
+
+    def __init__(self, work: Workspace, plan: Plan) -> None:
+        super().__init__(work)
+        form, (m, n) = self.form, self.form.K.shape
+        # A P that is not convex stays out of the matrix, and its norm takes its place.
+        self.m, self.system = (
+            m,
+            work.keep("system", lambda: plan.make(form.K, form.f.P if form.f.convex else None)),
+        )
+        self.system.refine_above = SOLVE_ERROR
+        self.diagonal = form.f.q if form.f.convex else work.curvature / self.scaling.E**2 + form.f.q
+        self.cost += plan.solve
+        self.stage = min(max(round(plan.factor / self.cost / 2), STAGES[0]), STAGES[1])
+        self.units = np.concatenate((self.scaling.D, 1 / self.scaling.E)) ** 2
+
+        # Some rows need no guess: equations, entries that g leaves free, and squares.
+        fixed, self.squares, self.shift = np.zeros((3, m + n))
+        fixed[m:] = PROXIMAL
+        for blocks, rows in ((form.h, fixed[:m]), (form.g, fixed[m:])):
+            for block in blocks:
+                if isinstance(box := block.atom, Box):
+                    free = np.isinf(box.lower) & np.isinf(box.upper)
+                    rows[block.where] = np.where(
+                        free, rows[block.where], ROW_RANGE * (box.lower == box.upper)
+                    )
+                else:
+                    rows[block.where] = 0
+        for block in form.h:
+            self.squares[block.where] = block.atom.weight if isinstance(block.atom, Square) else 0
+            self.shift[block.where] = 0 if block.shift is None else block.shift
+        self.folded, self.guessed = fixed[m:] != PROXIMAL, self.squares == 0
+        self.adaptive = (fixed == 0) & self.guessed
+        self.cones = self.rows_of(lambda atom: atom.is_set and atom.width > 1 and not atom.any_steps)
+        # The last solve's weights were sure of its active set, which may have changed.
+        self.weights = np.where(
+            fixed > 0, fixed, self.pool(work.kept.get("row weights", np.ones(m + n)) ** 0.5)
+        )
+        self.set_weight(self.omega)
+
+    def set_weight(self, omega: float) -> None:
+        super().set_weight(omega)
+        self.R = np.where(self.guessed, omega * self.units * self.weights, self.squares)
+        self.dual_step, self.lengths = 1 / self.R, np.sqrt(self.R)
+        self.system.factor(self.diagonal + self.R[self.m :], self.R[: self.m])
+
+    def enter(self, point: Point) -> tuple[Array, Array]:
+        x, s = self.lifted(point.x), np.zeros(point.x.size) if point.s is None else point.s()
+        return x, self.with_squares(x, np.concatenate((point.y, s)))
+
+    def lifted(self, x: Array) -> Array:
+        return np.concatenate((self.form.K.apply(x), x))
+
+    def with_squares(self, x: Array, y: Array) -> Array:
+        """With R equal to its weight and y equal to its gradient, a square is minimised exactly."""
+        return y if self.guessed.all() else np.where(self.guessed, y, self.squares * (x + self.shift))
+
+    def primal(self, x: Array, y: Array) -> Array:
+        m = self.m
+        self.gradient = self.lagrangian_gradient(x[m:], y[:m]) + y[m:]
+        return self.lifted(x[m:] - self.system.solve(self.gradient))
+
+    def dual(self, x: Array, y: Array) -> tuple[Array, Array]:
+        m, step = self.m, self.dual_step
+        v = add_product(x, step, y)
+        z = np.concatenate((self.form.h.prox(v[:m], step[:m]), self.form.g.prox(v[m:], step[m:])))
+        self.latest = weighted_difference(self.R, v, z), z
+        return self.latest
+
+    def point(self, x: Array, y: Array, z: Array) -> Point:
+        m = self.m
+        return Point(np.where(self.folded, z[m:], x[m:]), y[:m], z[:m], y[m:].copy, self.notes)
+
+    def rows(self, x: Array) -> Array:
+        return x
+
+    def pack(self, x: Array, y: Array) -> Array:
+        """The step sees only x − y/R. It is taken from the latest x, which corrects the solve's errors."""
+        self.x = x
+        return x - self.dual_step * y
+
+    def unpack(self, u: Array) -> tuple[Array, Array]:
+        return self.x, weighted_difference(self.R, self.x, u)
+
+    def products(self, a: Array, b: Array) -> tuple[float, float]:
+        return dot(self.gradient, a[self.m :]), dot(self.gradient, b[self.m :])
+
+    def adapt(self, dx: Array, dy: Array, dz: Array) -> None:
+        a, b = dz * dz * self.R * self.adaptive, dy * dy * self.dual_step * self.guessed
+        primal = dot(dx * dx, self.R * self.guessed)
+        if self.cones.any():
+            y, z = self.latest
+            A, B = (z + self.shift) ** 2 * self.R * self.cones, y * y * self.dual_step * self.cones
+            share = CONE_ANCHOR * (a + b)[self.cones].sum() / ((A + B).sum() or 1.0)
+            a, b, primal = a + share * A, b + share * B, primal + share * A.sum()
+        dual, b = b.sum(), b * self.adaptive
+        if 0 < (total := a.sum() + b.sum()) < np.inf:
+            floor = ROW_FLOOR**2 * total / 2 / np.count_nonzero(self.adaptive)
+            change = (self.pool(b + floor) / self.pool(a + floor)) ** np.where(
+                self.cones, CONE_POWER, ROW_POWER
+            )
+            weights = self.pool(_within(self.weights * _within(change, ROW_JUMP), ROW_RANGE))
+            self.weights = self.work.kept["row weights"] = np.where(self.adaptive, weights, self.weights)
+        # Where the multipliers tend to zero, ω would follow them until the constraints no longer count.
+        size = max(self.scaling.primal, largest(self.latest[1] * np.sqrt(self.units)))
+        omega = self.moved_weight(primal**0.5, self.omega * dual**0.5)
+        # y is R times a difference of numbers like z. If it moves by their rounding alone, R is too high.
+        if 0 < dual < ROUNDING**2 * dot(self.latest[1] ** 2, self.R * self.guessed):
+            omega = self.omega / ROW_JUMP
+        self.set_weight(max(omega, LEAST * self.scaling.dual / size))
+
+    def pool(self, amounts: Array) -> Array:
+        return np.concatenate((self.form.h.pool(amounts[: self.m]), self.form.g.pool(amounts[self.m :])))
+
+    def rows_of(self, chosen: Callable[[Atom], bool]) -> Array:
+        mask = np.zeros(self.units.size, bool)
+        for blocks, part in ((self.form.h, mask[: self.m]), (self.form.g, mask[self.m :])):
+            for block in blocks:
+                part[block.where] |= chosen(block.atom)
+        return mask
+
+
+def _within(values: Array, factor: float) -> Array:
+    return np.minimum(np.maximum(values, 1 / factor), factor)

@@ -1,0 +1,41 @@
+"""The proximal distance algorithm of Keys, Zhou and Lange (2019); Han (2020), Algorithm 1."""
+
+from collections.abc import Iterator
+from itertools import count
+from typing import Any
+
+from proxform.arrays import norm
+from proxform.backends.pda.surrogates import surrogate_for
+from proxform.backends.workspace import Halt, Workspace
+from proxform.form import Point
+
+FROZEN = 1e-3  # times eps: the relative movement over one stage at which the iterate counts as frozen
+
+
+def penalty(
+    work: Workspace,
+    start: Point,
+    rho_init: float = 1.0,
+    rho_inc: float = 1.5,
+    rho_max: float = 1e10,
+    rho_every: int = 50,
+    accelerate: bool = True,
+    fold: Any = None,
+) -> Iterator[Point]:
+    """Minimise f(x) + ρ/2·dist(Dx, C)² by majorisation while ρ grows.
+
+    At z the squared distance lies below ‖Dx − P(Dz)‖², and x⁺ minimises the surrogate that this gives.
+    """
+    surrogate = surrogate_for(work.form, keep_folded=fold is not None)
+    x = previous = at_last_stage = surrogate.enter(start.x)
+    rho = max(rho_init, surrogate.least_rho)
+    for k in count(1):
+        z = x + (k - 1) / (k + 2) * (x - previous) if accelerate else x
+        previous, (x, point) = x, surrogate.minimise(z, rho)
+        yield point
+        if k % rho_every == 0:
+            if (rho >= rho_max or rho_inc == 1) and norm(x - at_last_stage) <= FROZEN * work.eps * norm(x):
+                raise Halt(
+                    f"the iterate is frozen short of the optimum, at rho = {rho:.3g}; change the schedule"
+                )
+            rho, at_last_stage = max(min(rho_inc * rho, rho_max), rho), x

@@ -1,0 +1,124 @@
+"""The ways to minimise f(x) + g(x) + ρ/2·‖Dx − P(Dz)‖², chosen from the model's structure.
+
+For a function h in place of a set, P is its prox with step 1/ρ: that minimises over its split variable.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from proxform.arrays import Array, dot
+from proxform.backends.splitting.majoriser import Majoriser, diagonal_gram
+from proxform.backends.splitting.smooth_part import SHRINK, Loss, Split, Trial, backtrack, first_curvature
+from proxform.form import Point, ProxForm
+from proxform.linalg.systems import ConjugateGradients, best_plan
+
+HALVINGS = 50  # of one step, at most
+
+
+class Surrogate(ABC):
+    least_rho = 0.0  # below this the surrogate of an indefinite quadratic has no minimum
+
+    def __init__(self, split: Split) -> None:
+        self.split = split
+
+    def enter(self, x: Array) -> Array:
+        return x
+
+    @abstractmethod
+    def minimise(self, z: Array, rho: float) -> tuple[Array, Point]:
+        """The next iterate, and the point that it stands for."""
+
+    def pull(self, z: Array, rho: float) -> Array:
+        """y = ρ·(Dz − P(Dz)), the estimate of the multipliers."""
+        Dz = self.split.D.apply(z)
+        return rho * (Dz - self.split.h.prox(Dz, 1 / rho))
+
+
+class ByProx(Surrogate):
+    """DᵀD is diagonal: the prox of f + g at the averaged projections.
+
+    What has no prox in f is replaced by its quadratic bound with a Lipschitz constant.
+    """
+
+    def __init__(self, split: Split, counts: Array) -> None:
+        super().__init__(split)
+        form, zero = split.form, np.zeros(counts.size)
+        grouped = any(block.atom.width > 1 for block in form.g)
+        self.counts = np.full(counts.size, counts.max(initial=0)) if grouped else counts
+        self.rest = Loss(replace(split.f.form, f=replace(form.f, c=zero, q=zero)))
+        self.L = first_curvature(self.rest, np.ones(counts.size)) if self.rest.form.terms or form.f.P else 0.0
+
+    def descend(self, z: Array, force: Array, weights: Array) -> Array:
+        form = self.split.form
+        value, gradient = self.rest(z)
+
+        def attempt(L: float) -> Trial:
+            step = 1 / np.maximum(L + weights, 1e-8 * weights.max() or 1.0)
+            return Trial(z, value, gradient, form.prox(z - step * (gradient + force), step))
+
+        if not self.L:
+            return attempt(0.0).x
+        trial, L = backtrack(self.rest, attempt, SHRINK * self.L)
+        self.L = max(L, 1e-8 * weights.max()) if form.f.convex else max(L, self.rest.lipschitz)
+        return trial.x
+
+    def minimise(self, z: Array, rho: float) -> tuple[Array, Point]:
+        y = self.pull(z, rho)
+        x = self.descend(z, self.split.D.adjoint(y), rho * self.counts)
+        return x, self.split.point(x, y, rho=rho)
+
+
+class BySolve(Surrogate):
+    """g = 0: a linear solve, exact for a quadratic f, and otherwise with a curvature bound or halving."""
+
+    def __init__(self, split: Split) -> None:
+        super().__init__(split)
+        self.majoriser = Majoriser(split)
+        if not split.form.f.convex:
+            spectrum = self.majoriser.spectrum
+            self.least_rho = 2 * (-spectrum[0][0] / self.majoriser.count if spectrum else split.f.lipschitz)
+
+    def minimise(self, z: Array, rho: float) -> tuple[Array, Point]:
+        f, D, y = self.split.f, self.split.D, self.pull(z, rho)
+        value, gradient = f(z)
+        d = -self.majoriser.solve(gradient + D.adjoint(y), rho)
+        for _ in range(0 if np.isfinite(f.curvatures).all() else HALVINGS):
+            Dd = D.apply(d)
+            promised = (dot(gradient, d) + dot(y, Dd)) / 2  # by the quadratic bound
+            if f(z + d)[0] + dot(y + rho / 2 * Dd, Dd) <= value + promised + 1e-14 * abs(value):
+                break
+            d = d / 2
+        return z + d, self.split.point(z + d, y, rho=rho)
+
+
+class ByGraph(ByProx):
+    """Anything else: split u = Dx, fold g and h, and penalise the distance of (x, u) to the graph of D."""
+
+    def __init__(self, split: Split) -> None:
+        super().__init__(split, np.ones(split.form.size))
+        plan = best_plan(split.D, None)
+        self.gram = (ConjugateGradients if plan is None else plan.make)(split.D, None)
+        self.gram.factor(self.counts, np.ones(split.h.size))
+
+    def enter(self, x: Array) -> Array:
+        return np.concatenate((x, self.split.D.apply(x)))
+
+    def minimise(self, z: Array, rho: float) -> tuple[Array, Point]:
+        D, (x, u) = self.split.D, np.split(z, [self.counts.size])
+        on_graph = x + self.gram.solve(D.adjoint(u - D.apply(x)))
+        target = D.apply(on_graph)
+        x, u = self.descend(x, rho * (x - on_graph), rho * self.counts), self.split.h.prox(target, 1 / rho)
+        return np.concatenate((x, u)), self.split.point(x, rho * (target - u), rho=rho)
+
+
+def surrogate_for(form: ProxForm, keep_folded: bool) -> Surrogate:
+    split = Split(form)
+    separable = form.f.P is None and not split.f.form.terms
+    if not (separable or keep_folded or split.h) and all(block.atom.is_set for block in form.g):
+        split = Split(form, unfold=True)  # one penalty on the intersection, and f minimised exactly
+    counts = diagonal_gram(split.D)
+    if not split.g and not (separable and counts is not None):
+        return BySolve(split)
+    return ByGraph(split) if counts is None else ByProx(split, counts)

@@ -1,0 +1,1 @@
+"""The primal-dual hybrid gradient method: our default, and the published variants."""

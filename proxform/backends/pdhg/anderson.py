@@ -1,0 +1,112 @@
+"""One cycle of Anderson's extrapolation of the PDHG step."""
+
+from itertools import count
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from proxform.arrays import Array
+from proxform.backends.metrics.base import Cycle, End, Metric, Step
+from proxform.kernels import summing_kernel
+
+DEPTHS = 5, 20  # steps that are remembered: the more, the costlier a step is beside a pass over u
+PASS = 3.0  # nanoseconds of a step, for each entry of u, that justify remembering one more
+SHORTEST = 6  # steps in a cycle: a restart forgets them all
+SUFFICIENT = 0.1  # restart when the step has shrunk to this share of the first one
+NECESSARY = 0.5  # a cycle that does not reach this share has failed
+WINDOW, PROGRESS = 40, 0.9  # it also fails if so many steps do not shrink the step to this share
+MISSED = 1.5  # an extrapolation missed if its step is this many times the shortest so far
+MIXING = 0.5  # share of the reflection that is added to each step
+RIDGE = 1e-6  # on the older coefficients, so that equal residuals give a plain step
+FURTHEST = 1e3  # times the distance that plain steps could have gone
+
+
+def anderson(metric: Metric, anchor: Step, before: int) -> Cycle:
+    """With fᵢ = T(uᵢ) − uᵢ:  u ← Σ cᵢ·(uᵢ + β·fᵢ), where the cᵢ sum to one and minimise ‖Σ cᵢ·fᵢ‖."""
+    u = metric.pack(anchor.x, anchor.y)
+    step, Tu = metric.pdhg(u)
+    yield metric.point(*step)
+    first = least = earlier = last = metric.distance(Tu, u)
+    depth = int(min(max(metric.cost / (PASS * u.size), DEPTHS[0]), DEPTHS[1]))
+    history, best = History(u, metric.lengths / (first or 1.0), 1 + MIXING * metric.reflection, depth), step
+    history.add(u, Tu)
+    for k in count(1):
+        u = history.extrapolated(FURTHEST * k) if history.count else metric.pack(best.x, best.y)
+        step, Tu = metric.pdhg(u)
+        yield metric.point(*step)
+
+        r = (first or 1.0) * history.add(u, Tu)
+        if r > last and (excess := metric.overshoot(Tu - u)):
+            return End(best, k, excess=excess)
+        if history.count > 2 and not r <= MISSED * least:
+            step, history.count = best, 0
+        elif r < least or history.count == 1:
+            best, least = step, r
+        if k >= max(SHORTEST, metric.stage) and (r <= SUFFICIENT * first or metric.is_due(k, before)):
+            break
+        if k % WINDOW == 0:
+            if not least <= PROGRESS * earlier:
+                return End(step, k, failed=True)
+            earlier = least
+        last = r
+    return End(step, k, failed=not least <= NECESSARY * first)
+
+
+class History:
+    """The latest fᵢ, and uᵢ + β·fᵢ as seen from the anchor. Scaled to about 1, they fit single precision."""
+
+    def __init__(self, anchor: Array, scale: Array, beta: float, depth: int) -> None:
+        self.anchor, self.scale, self.beta, self.depth, self.count = anchor, scale, beta, depth, 0
+        self.F, self.U = np.empty((2, depth, anchor.size), np.float32)
+        self.gram, self.ones = np.zeros((depth, depth)), np.ones(depth)
+
+    def add(self, u: Array, Tu: Array) -> float:
+        """Remember a step in place of the oldest, and return its length."""
+        self.newest, self.count = self.count % self.depth, self.count + 1
+        kept = min(self.count, self.depth)
+        return _record(
+            self.F[:kept], self.U, self.gram, self.newest, u, Tu, self.anchor, self.scale, self.beta
+        )
+
+    def extrapolated(self, reach: float) -> Array:
+        """The plain step stands in for an extrapolation that ends further than `reach` from the anchor."""
+        kept = min(self.count, self.depth)
+        _, c, singular = dposv(_with_ridge(self.gram, kept, self.newest, RIDGE), self.ones[:kept])
+        if not singular:
+            u, distance = _unscaled((c / c.sum()).astype(np.float32) @ self.U[:kept], self.anchor, self.scale)
+            if distance <= reach:
+                return u
+        return _unscaled(self.U[self.newest], self.anchor, self.scale)[0]
+
+
+@summing_kernel
+def _record(
+    F: Array, U: Array, gram: Array, row: int, u: Array, Tu: Array, anchor: Array, scale: Array, beta: float
+) -> float:
+    f, mixed = F[row], U[row]
+    for j in range(u.size):
+        change = scale[j] * (Tu[j] - u[j])
+        f[j], mixed[j] = change, scale[j] * (u[j] - anchor[j]) + beta * change
+    for i in range(len(F)):
+        total, other = 0.0, F[i]
+        for j in range(u.size):
+            total += np.float64(f[j]) * np.float64(other[j])
+        gram[row, i] = gram[i, row] = total
+    return np.sqrt(gram[row, row])
+
+
+@summing_kernel
+def _with_ridge(gram: Array, kept: int, newest: int, ridge: float) -> Array:
+    out = gram[:kept, :kept].copy()
+    for i in range(kept):
+        out[i, i] *= 1 + ridge * (i != newest)
+    return out
+
+
+@summing_kernel
+def _unscaled(offset: Array, anchor: Array, scale: Array) -> tuple[Array, float]:
+    """anchor + offset/scale, and the length of the offset."""
+    u, square = np.empty(anchor.size), 0.0
+    for j in range(u.size):
+        u[j], square = anchor[j] + offset[j] / scale[j], square + np.float64(offset[j]) ** 2
+    return u, np.sqrt(square)

@@ -1,0 +1,40 @@
+"""The default PDHG: cycles of steps, between which the step sizes are renewed."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from proxform.backends.metrics.base import Metric, Step
+from proxform.backends.metrics.basis import in_best_basis
+from proxform.backends.metrics.choice import in_best_metric
+from proxform.backends.pdhg.anderson import anderson as anderson_cycle
+from proxform.backends.pdhg.halpern import halpern
+from proxform.backends.workspace import Workspace
+from proxform.form import Point
+
+WAIT = 1.3  # after steps that were too long, the run grows by this factor before they are lengthened again
+
+
+def restarted(
+    work: Workspace, start: Point, anderson: bool = True, adapt_for: float = np.inf
+) -> Iterator[Point]:
+    run = partial(cycles, anderson=anderson, adapt_for=adapt_for)
+    return in_best_basis(partial(in_best_metric, run, guarded=True), work, start)
+
+
+def cycles(metric: Metric, start: Point, anderson: bool, adapt_for: float) -> Iterator[Point]:
+    """Anderson's cycles are faster, but only Halpern's are sure to converge: one follows each that fails."""
+    x, y = metric.enter(start)
+    anchor, total, lengthen_from, failed = Step(x, y, metric.rows(x)), 0, 0.0, False
+    while True:
+        cycle = anderson_cycle if anderson and not failed else halpern
+        end, length, failed, excess = yield from cycle(metric, anchor, total)
+        if excess:
+            metric.shorten(excess)
+            lengthen_from = WAIT * (total + length)
+        elif total < adapt_for and (not failed or metric.is_due(length, total)):
+            if total >= lengthen_from:
+                metric.lengthen()
+            metric.adapt(*(now - then for now, then in zip(end, anchor)))
+        anchor, total = end, total + length

@@ -1,0 +1,1 @@
+"""Guesses at the units of a problem. They set steps, and never loosen a verdict."""

@@ -1,0 +1,1 @@
+"""Factorisations, vector kernels and BLAS's threads."""

@@ -1,0 +1,77 @@
+"""Dense Cholesky factors of weighted Gram matrices."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dpotrf
+
+from proxform.arrays import Array, Matrix, dense
+from proxform.kernels import kernel
+from proxform.linalg.threads import blas_threads
+
+THIN = 0.12  # share of nonzeros below which a Gram matrix is summed entry by entry
+SHARED_ORDER = 700  # from this order on, a factorisation gains from several threads
+ALIASING, PADDING = 256, 8  # rows of a multiple of this length evict each other from the cache, unless padded
+JITTERS = np.logspace(-15, 1, 9)  # relative, on the diagonal: the first that outweighs rounding is used
+
+
+class Gram:
+    """base + Aᵀ diag(weights) A + diag(diagonal)"""
+
+    def __init__(self, A: Matrix, base: Array | None = None) -> None:
+        thin = sp.issparse(A) and A.nnz < THIN * A.shape[0] * A.shape[1]
+        self.A: Matrix = _in_order(A) if thin else dense(A)
+        self.base, self.order = base, A.shape[1]
+        self.padding = np.ones(0 if self.order % ALIASING else PADDING)  # the diagonal of an extra block
+        self.G = np.empty((self.order + self.padding.size,) * 2)
+
+    def solver(self, weights: Array, diagonal: Array) -> Callable[[Array], Array]:
+        """Each factor overwrites the one before."""
+        for jitter in JITTERS:
+            G = self._matrix(weights)
+            np.fill_diagonal(G, (G.diagonal() + self._padded(diagonal)) * (1 + jitter))
+            with blas_threads(len(G) >= SHARED_ORDER):
+                L, failed = dpotrf(G.T, lower=True, clean=False, overwrite_a=True)
+            if not failed:
+                break
+        else:
+            raise np.linalg.LinAlgError("the Gram matrix is not positive definite")
+
+        def solve(r: Array) -> Array:
+            half = dtrsv(L, self._padded(r), lower=True, overwrite_x=True)
+            return dtrsv(L, half, lower=True, trans=1, overwrite_x=True)[: r.size]
+
+        return solve
+
+    def _padded(self, v: Array) -> Array:
+        return np.concatenate((v, self.padding))
+
+    def _matrix(self, weights: Array) -> Array:
+        A, G, n = self.A, self.G, self.order
+        G[:, 0 if sp.issparse(A) else n :] = 0.0
+        if sp.issparse(A):
+            _add_outer_products(G, A.indptr.astype(np.uint64), A.indices.astype(np.uint32), A.data, weights)
+        else:
+            scaled = A * np.sqrt(weights)[:, None]
+            np.matmul(scaled.T, scaled, out=G[:n, :n])
+        if self.base is not None:
+            G[:n, :n] += self.base
+        return G
+
+
+def _in_order(A: Matrix) -> Matrix:
+    A = sp.csr_array(A, copy=True)
+    A.sum_duplicates()  # which also sorts each row
+    return A
+
+
+@kernel
+def _add_outer_products(G: Array, starts: Array, columns: Array, values: Array, weights: Array) -> None:
+    """On and above the diagonal, which is all that the factorisation reads."""
+    for i in range(weights.size):
+        for j in range(starts[i], starts[i + 1]):
+            row, factor = G[columns[j]], weights[i] * values[j]
+            for k in range(j, starts[i + 1]):
+                row[columns[k]] += factor * values[k]
