@@ -11,7 +11,7 @@ from support import form_of
 
 import proxform as pf
 from proxform.operators import Convolution, Dense, Sparse, layouts
-from proxform.reductions.model import Model
+from proxform.reductions.matching.model import Model
 
 RANDOM = np.random.default_rng(0)
 

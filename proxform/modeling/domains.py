@@ -19,10 +19,10 @@ from proxform.backends.workspace import Workspace
 from proxform.form import Point
 from proxform.modeling.report import Report
 from proxform.reductions import hooks
-from proxform.reductions.data import brief
+from proxform.reductions.assembly.reduced import Reduced
+from proxform.reductions.constants import brief
 from proxform.reductions.evaluation import Evaluator
-from proxform.reductions.model import Model
-from proxform.reductions.reduced import Reduced
+from proxform.reductions.matching.model import Model
 from proxform.warning import warn
 
 DEPTH = 1e-3  # of an argument's size: how far inside the domain the second point is sought

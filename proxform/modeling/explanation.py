@@ -15,11 +15,11 @@ from proxform.modeling.formulas import Formula, Name, Symbol
 from proxform.modeling.options import parse
 from proxform.modeling.solving import fitting_methods, misfit, reduce_for
 from proxform.reductions.admission import admit
-from proxform.reductions.affine import Affine
-from proxform.reductions.data import brief
-from proxform.reductions.model import Model
-from proxform.reductions.pieces import Piece
-from proxform.reductions.reduced import Reduced
+from proxform.reductions.affine.functions import Affine
+from proxform.reductions.assembly.reduced import Reduced
+from proxform.reductions.constants import brief
+from proxform.reductions.matching.model import Model
+from proxform.reductions.matching.pieces import Piece
 from proxform.reductions.source import Source
 
 CONIC_LIMIT = 2e7  # nonzeros beyond which the conic form is not built just to be measured

@@ -12,7 +12,7 @@ from proxform.modeling.sets import real_affine
 from proxform.operators import Adjoint, Operator, from_matrix
 from proxform.operators.distributed import RowBlocks
 from proxform.operators.external import External
-from proxform.reductions.data import brief, constant
+from proxform.reductions.constants import brief, constant
 from proxform.reductions.nodes import MappedExpression, SetConstraint, UserFunction
 
 

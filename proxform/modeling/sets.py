@@ -10,7 +10,7 @@ from proxform.atoms.base import Atom
 from proxform.atoms.nonconvex import Complementary, SparseSet, Sphere
 from proxform.atoms.sets import Box
 from proxform.atoms.spectral import OfSingularValues
-from proxform.reductions.data import brief, by_groups
+from proxform.reductions.constants import brief, by_groups
 from proxform.reductions.nodes import SetConstraint
 
 ONE = np.ones(1)

@@ -19,8 +19,8 @@ from proxform.modeling.options import Options
 from proxform.modeling.report import Report
 from proxform.modeling.watching import Observer
 from proxform.reductions import hooks
+from proxform.reductions.assembly.reduced import Reduced
 from proxform.reductions.blame import blame_constraints, blame_variables
-from proxform.reductions.reduced import Reduced
 from proxform.reductions.source import Source
 from proxform.warning import warn
 

@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy as cp
 
 from proxform.reductions import hooks
-from proxform.reductions.data import brief, nodes_of
+from proxform.reductions.constants import brief, nodes_of
 from proxform.reductions.nodes import SetConstraint, UserFunction
 
 NONCONVEX_CALL = 'problem.solve(solver="PDA", nonconvex=True)'

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from proxform.arrays import Array
-from proxform.reductions.model import Model
-from proxform.reductions.reduced import Reduced
+from proxform.reductions.assembly.reduced import Reduced
+from proxform.reductions.matching.model import Model
 
 NEGLIGIBLE = 1e-5  # a smaller share of a certificate is left over from the iteration
 

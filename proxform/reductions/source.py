@@ -8,10 +8,10 @@ import numpy as np
 
 from proxform.arrays import Array
 from proxform.reductions import hooks
-from proxform.reductions.data import brief, nodes_of
+from proxform.reductions.assembly.reduced import Reduced
+from proxform.reductions.constants import brief, nodes_of
 from proxform.reductions.identity import secure_ids
-from proxform.reductions.model import Model
-from proxform.reductions.reduced import Reduced
+from proxform.reductions.matching.model import Model
 from proxform.warning import warn
 
 ROUNDED = 1e-6  # a smaller change of an exponent is below the default accuracy

@@ -7,11 +7,11 @@ import cvxpy as cp
 import numpy as np
 
 from proxform.arrays import fits
-from proxform.reductions import linear
-from proxform.reductions.affine import Affine
-from proxform.reductions.data import flat, too_large
-from proxform.reductions.matching import operands
-from proxform.reductions.rows import Rows
+from proxform.reductions.affine import rules
+from proxform.reductions.affine.functions import Affine
+from proxform.reductions.affine.rows import Rows
+from proxform.reductions.constants import flat, too_large
+from proxform.reductions.matching.functions import operands
 
 BYTES_PER_ENTRY = 150  # of an expression: its rows, and the vectors that a solve keeps for it
 FIRST_PLACEHOLDER = -(2**36)  # nonlinear nodes stand in columns from here up, far below any variable's
@@ -105,11 +105,11 @@ class Lowering:
                 exact[key] = node, Affine.constant(flat(node, node.shape, infinite=True))
             elif not ready:
                 stack.append((node, True))
-                args = node.args if linear.rule_for(node) else needs(node)
+                args = node.args if rules.rule_for(node) else needs(node)
                 stack += [
                     (arg, False) for arg in args if isinstance(arg, cp.Expression) and not arg.is_constant()
                 ]
-            elif rule := linear.rule_for(node):
+            elif rule := rules.rule_for(node):
                 value = rule(node, lowered)
                 (inexact if any(id(arg) in inexact for arg in node.args) else exact)[key] = node, value
             else:

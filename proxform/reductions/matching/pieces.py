@@ -6,7 +6,7 @@ from typing import Any
 
 from proxform.arrays import Array
 from proxform.atoms.base import Atom
-from proxform.reductions.affine import Affine
+from proxform.reductions.affine.functions import Affine
 
 Dual = Callable[[Array, Array], Any]
 

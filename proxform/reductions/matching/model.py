@@ -12,18 +12,19 @@ from proxform.atoms.blocks import Domain
 from proxform.atoms.cones import RotatedCone
 from proxform.atoms.custom import Epigraph
 from proxform.atoms.sets import Box
-from proxform.reductions import constraints, hooks
+from proxform.reductions import hooks
 from proxform.reductions.admission import integer_error
-from proxform.reductions.affine import Affine
-from proxform.reductions.data import brief, by_groups, infinite_data
+from proxform.reductions.affine.functions import Affine
+from proxform.reductions.affine.variables import Slot
+from proxform.reductions.constants import brief, by_groups, infinite_data
 from proxform.reductions.evaluation import Magnitudes
-from proxform.reductions.lowering import Lowering
-from proxform.reductions.matching import match
+from proxform.reductions.matching import constraints
+from proxform.reductions.matching.functions import match
+from proxform.reductions.matching.lowering import Lowering
+from proxform.reductions.matching.pieces import Origin, Piece
+from proxform.reductions.matching.quadratic import Pair, as_pair, is_convex
+from proxform.reductions.matching.sublevel import sublevel_set
 from proxform.reductions.nodes import UserFunction
-from proxform.reductions.pieces import Origin, Piece
-from proxform.reductions.quadratic import Pair, as_pair, is_convex
-from proxform.reductions.sublevel import sublevel_set
-from proxform.reductions.variables import Slot
 
 TRACE = 1e-8  # of the largest weight; the objective moves by about as much
 EXACT = 1e-12  # an exponent this close to a fraction is that fraction

@@ -8,7 +8,7 @@ import numpy as np
 
 from proxform.arrays import Array, as_slice
 from proxform.operators import Dense, Diagonal, Grid, Operator, Product, Sparse
-from proxform.reductions.rows import Rows
+from proxform.reductions.affine.rows import Rows
 
 SMALL = 4096  # a map with at most this many entries is cheaper inside one sparse matrix than on its own
 

@@ -14,11 +14,11 @@ from proxform.atoms.nonconvex import Integers
 from proxform.atoms.sets import Box
 from proxform.atoms.spectral import PSDCone, triangle
 from proxform.reductions import hooks
-from proxform.reductions.affine import Affine
-from proxform.reductions.data import brief, by_groups, flat, infinite_data
-from proxform.reductions.linear import Lower, packed
+from proxform.reductions.affine.functions import Affine
+from proxform.reductions.affine.rules import Lower, packed
+from proxform.reductions.constants import brief, by_groups, flat, infinite_data
+from proxform.reductions.matching.pieces import Dual, Piece
 from proxform.reductions.nodes import SetConstraint
-from proxform.reductions.pieces import Dual, Piece
 
 SCALAR_ARITHMETIC = cp.atoms.AddExpression, NegExpression, cp.atoms.MulExpression, DivExpression
 

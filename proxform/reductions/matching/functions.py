@@ -12,11 +12,11 @@ from proxform.atoms.base import Atom
 from proxform.atoms.elementwise import Exp, Huber, Logistic, NegEntropy, NegLog, Square, TwoPiece
 from proxform.atoms.grouped import LogSumExp, Norm2, NormInf, RelativeEntropy, SumLargest
 from proxform.atoms.spectral import OfEigenvalues, OfSingularValues
-from proxform.reductions.affine import Affine
-from proxform.reductions.data import by_groups, constant, flat
-from proxform.reductions.linear import Lower, packed, spread, times
+from proxform.reductions.affine.functions import Affine
+from proxform.reductions.affine.rules import Lower, packed, spread, times
+from proxform.reductions.constants import by_groups, constant, flat
+from proxform.reductions.matching.roots import root
 from proxform.reductions.nodes import UserFunction
-from proxform.reductions.roots import root
 
 
 class Match(NamedTuple):

@@ -13,8 +13,8 @@ from proxform.atoms.elementwise import Square, TwoPiece
 from proxform.atoms.nonconvex import Union
 from proxform.atoms.sets import Box, Slab
 from proxform.form import Quadratic
-from proxform.reductions.batches import Batch
-from proxform.reductions.pieces import Piece
+from proxform.reductions.assembly.batches import Batch
+from proxform.reductions.matching.pieces import Piece
 
 
 class Folded(NamedTuple):

@@ -13,10 +13,10 @@ from proxform.arrays import Matrix
 from proxform.atoms.spectral import triangle
 from proxform.operators import Convolution, Dense, Sided
 from proxform.reductions import hooks
-from proxform.reductions.affine import SMALL, Affine
-from proxform.reductions.data import by_groups, constant, flat, positions
+from proxform.reductions.affine.functions import SMALL, Affine
+from proxform.reductions.affine.rows import Rows
+from proxform.reductions.constants import by_groups, constant, flat, positions
 from proxform.reductions.nodes import MappedExpression
-from proxform.reductions.rows import Rows
 
 Lower: TypeAlias = Callable[[Any], Affine]
 Rule: TypeAlias = Callable[[Any, Lower], Affine]

@@ -13,11 +13,11 @@ from proxform.atoms.elementwise import Square, TwoPiece
 from proxform.atoms.grouped import Norm2, NormInf
 from proxform.atoms.sets import Ball1, Ball2, Box
 from proxform.atoms.spectral import OfSingularValues
-from proxform.reductions.affine import Affine
-from proxform.reductions.constraints import shaped
-from proxform.reductions.matching import Match
-from proxform.reductions.pieces import Dual, Piece
-from proxform.reductions.rows import Rows
+from proxform.reductions.affine.functions import Affine
+from proxform.reductions.affine.rows import Rows
+from proxform.reductions.matching.constraints import shaped
+from proxform.reductions.matching.functions import Match
+from proxform.reductions.matching.pieces import Dual, Piece
 
 
 def sublevel_set(constraint: Any, uses: Sequence[tuple[Match, int, Rows]], rest: Affine) -> Piece | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from proxform.arrays import Array
 from proxform.reductions.evaluation import Evaluator
-from proxform.reductions.model import Model
+from proxform.reductions.matching.model import Model
 
 ALLOWANCE = 10.0  # times eps, since an atom's error is a sum over its cones
 ROUNDING = 1e-4  # as in the stopping test

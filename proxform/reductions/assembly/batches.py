@@ -10,10 +10,10 @@ from proxform.atoms.elementwise import NegLog, TwoPiece
 from proxform.atoms.sets import Box
 from proxform.atoms.spectral import OfEigenvalues, PSDCone
 from proxform.atoms.variation import TotalVariation
-from proxform.reductions.affine import Affine
-from proxform.reductions.data import infinite_data
-from proxform.reductions.pieces import Piece
-from proxform.reductions.rows import Rows
+from proxform.reductions.affine.functions import Affine
+from proxform.reductions.affine.rows import Rows
+from proxform.reductions.constants import infinite_data
+from proxform.reductions.matching.pieces import Piece
 
 ROUNDING = 1e-14  # relative size of a number that is only the error of a cancelled sum
 

@@ -10,7 +10,7 @@ from scipy.linalg.lapack import dpotrf
 from proxform.arrays import Array, Matrix, dense
 from proxform.operators import extreme_eigenvalues
 from proxform.reductions import hooks
-from proxform.reductions.data import brief, constant
+from proxform.reductions.constants import brief, constant
 from proxform.warning import warn
 
 ROUNDING = 1e-15  # times the order and the largest eigenvalue: a smaller eigenvalue is a rounded zero

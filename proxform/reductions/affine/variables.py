@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from proxform.arrays import Array, dense
 from proxform.atoms.spectral import triangle
 from proxform.reductions import hooks
-from proxform.reductions.data import positions
-from proxform.reductions.rows import Rows
+from proxform.reductions.affine.rows import Rows
+from proxform.reductions.constants import positions
 
 
 class Slot:

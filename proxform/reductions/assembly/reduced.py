@@ -11,14 +11,14 @@ from proxform.arrays import Array, largest, members
 from proxform.atoms.blocks import Block
 from proxform.atoms.sets import Slab
 from proxform.form import ProxForm, Term
-from proxform.reductions.audit import audit
-from proxform.reductions.batches import Batch, batches
-from proxform.reductions.data import brief
-from proxform.reductions.equations import affine_set, is_equation
-from proxform.reductions.folding import Folding
-from proxform.reductions.model import Model
-from proxform.reductions.pieces import Piece
-from proxform.reductions.quadratic import quadratic
+from proxform.reductions.assembly.audit import audit
+from proxform.reductions.assembly.batches import Batch, batches
+from proxform.reductions.assembly.equations import affine_set, is_equation
+from proxform.reductions.assembly.folding import Folding
+from proxform.reductions.constants import brief
+from proxform.reductions.matching.model import Model
+from proxform.reductions.matching.pieces import Piece
+from proxform.reductions.matching.quadratic import quadratic
 
 NUDGE = 1e-8  # relative: a prox step this short shows a function's slope, well above rounding
 

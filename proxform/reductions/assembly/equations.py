@@ -6,9 +6,9 @@ import numpy as np
 
 from proxform.arrays import dense
 from proxform.atoms.sets import AffineSet, Box
-from proxform.reductions.affine import Affine
-from proxform.reductions.pieces import Dual, Origin, Piece
-from proxform.reductions.rows import Rows
+from proxform.reductions.affine.functions import Affine
+from proxform.reductions.affine.rows import Rows
+from proxform.reductions.matching.pieces import Dual, Origin, Piece
 
 LARGEST = 2e7  # entries of the dense matrix whose decomposition gives the projection
 

@@ -11,12 +11,12 @@ from proxform.arrays import Array, Matrix
 from proxform.atoms.elementwise import Square
 from proxform.form import Quadratic
 from proxform.operators import Adjoint, Grid, Operator, Product
-from proxform.reductions.affine import Affine
-from proxform.reductions.data import constant, positions
-from proxform.reductions.linear import Lower, spread, times
-from proxform.reductions.matching import match, operands
-from proxform.reductions.roots import DENSE_ORDER, check_declared
-from proxform.reductions.rows import Rows
+from proxform.reductions.affine.functions import Affine
+from proxform.reductions.affine.rows import Rows
+from proxform.reductions.affine.rules import Lower, spread, times
+from proxform.reductions.constants import constant, positions
+from proxform.reductions.matching.functions import match, operands
+from proxform.reductions.matching.roots import DENSE_ORDER, check_declared
 
 
 class Pair(NamedTuple):

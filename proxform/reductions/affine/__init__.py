@@ -1,0 +1,1 @@
+"""Affine expressions as linear maps of the stacked variables."""

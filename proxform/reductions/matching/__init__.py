@@ -1,0 +1,1 @@
+"""A problem taken apart into pieces atom(affine)."""
