@@ -8,8 +8,8 @@ import numpy as np
 from models import MODELS, build
 from page import DOCS, machine, publish, table
 
-from proxform.modeling.comparison import Comparison
-from proxform.modeling.isolation import Isolated
+from proxform.modeling.comparing.comparison import Comparison
+from proxform.modeling.comparing.isolation import Isolated
 
 OURS, PEERS = ("PDHG", "PDA"), ("SCS", "CLARABEL")
 TOLERANCE = 1e-4  # of the objective's error and of the worst violation, both relative

@@ -1,10 +1,10 @@
 """First-order solvers for CVXPY that keep a model's structure. Importing registers their names."""
 
-from proxform.modeling.comparison import compare
-from proxform.modeling.direct import tfocs
-from proxform.modeling.explanation import explain
+from proxform.modeling.comparing.comparison import compare
+from proxform.modeling.direct_tfocs import tfocs
+from proxform.modeling.explaining.explanation import explain
 from proxform.modeling.extensions import function, linear_map, member
-from proxform.modeling.report import Report
+from proxform.modeling.reports.report import Report
 from proxform.modeling.sets import complementary, low_rank, orthonormal, sparse, sphere
 from proxform.modeling.solver import register as _register
 

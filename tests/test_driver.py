@@ -18,7 +18,7 @@ from models import build
 from support import report, solved
 
 import proxform as pf
-from proxform.modeling import watching
+from proxform.modeling.reports import watching
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:.* stopped after")
 x = cp.Variable(2, name="x")

@@ -11,8 +11,8 @@ from models import build
 from support import duals
 
 import proxform as pf
-from proxform.modeling import isolation
-from proxform.modeling.comparison import translate
+from proxform.modeling.comparing import isolation
+from proxform.modeling.comparing.comparison import translate
 
 
 def test_compare_judges_every_solver_and_leaves_the_problem_alone():

@@ -17,7 +17,7 @@ from proxform.backends.pdhg.default import restarted
 from proxform.backends.referee import Referee
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
-from proxform.modeling.report import Report
+from proxform.modeling.reports.report import Report
 from proxform.reductions import hooks
 from proxform.reductions.assembly.reduced import Reduced
 from proxform.reductions.constants import brief

@@ -16,8 +16,8 @@ from proxform.backends.workspace import Memory, Workspace
 from proxform.form import Point
 from proxform.modeling.domains import into_domain
 from proxform.modeling.options import Options
-from proxform.modeling.report import Report
-from proxform.modeling.watching import Observer
+from proxform.modeling.reports.report import Report
+from proxform.modeling.reports.watching import Observer
 from proxform.reductions import hooks
 from proxform.reductions.assembly.reduced import Reduced
 from proxform.reductions.blame import blame_constraints, blame_variables

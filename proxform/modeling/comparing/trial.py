@@ -10,7 +10,7 @@ import numpy as np
 
 from proxform import kernels
 from proxform.arrays import dense
-from proxform.modeling.report import Report
+from proxform.modeling.reports.report import Report
 from proxform.reductions import hooks
 
 REPEAT_BELOW = 3.0  # seconds; a shorter solve that met first-time costs is simply run again

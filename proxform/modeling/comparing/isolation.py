@@ -16,7 +16,7 @@ import cloudpickle
 import cvxpy as cp
 import psutil
 
-from proxform.modeling.trial import Trial, fair_attempt
+from proxform.modeling.comparing.trial import Trial, fair_attempt
 from proxform.operators.distributed import RowBlocks
 
 MEMORY_SHARE = 0.8  # of the memory that was free at the start, beyond which a solver is stopped
@@ -49,7 +49,7 @@ class Isolated:
 
     def _start(self) -> "subprocess.Popen[bytes]":
         self.errors, self.answers = tempfile.TemporaryFile(), queue.Queue[Any]()  # noqa: SIM115
-        command = [sys.executable, "-c", "from proxform.modeling.isolation import serve; serve()"]
+        command = [sys.executable, "-c", "from proxform.modeling.comparing.isolation import serve; serve()"]
         environment = {**os.environ, "PYTHONPATH": os.pathsep.join(path or os.getcwd() for path in sys.path)}
         pipe = subprocess.PIPE
         self.process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=self.errors, env=environment)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from proxform.modeling import plots
+from proxform.modeling.reports import plots
 
 
 @dataclass(repr=False)

@@ -11,7 +11,7 @@ import numpy as np
 from proxform.arrays import Array, dense
 from proxform.backends.referee import Verdict
 from proxform.modeling.options import Options
-from proxform.modeling.report import Report
+from proxform.modeling.reports.report import Report
 from proxform.reductions import hooks
 
 QUIET_SECONDS = 2.0  # a solve shorter than this shows no progress bar

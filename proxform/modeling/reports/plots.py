@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from proxform.modeling.extras import optional
+from proxform.modeling.reports.extras import optional
 
 History = Mapping[str, Sequence[float]]
 RESIDUALS = {"primal_residual": "primal residual", "dual_residual": "dual residual", "gap": "gap"}

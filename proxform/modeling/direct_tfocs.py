@@ -14,9 +14,9 @@ from proxform.backends.workspace import Workspace
 from proxform.form import Point, ProxForm, Quadratic, Term
 from proxform.modeling.extensions import as_operator, checked
 from proxform.modeling.options import parse
-from proxform.modeling.report import Report
+from proxform.modeling.reports.report import Report
+from proxform.modeling.reports.watching import Observer
 from proxform.modeling.solving import run, warn_unfinished
-from proxform.modeling.watching import Observer
 
 
 def tfocs(

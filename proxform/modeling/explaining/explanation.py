@@ -10,9 +10,10 @@ import numpy as np
 from proxform.atoms.elementwise import Square
 from proxform.atoms.sets import Box, Slab
 from proxform.backends.registry import SOLVERS
-from proxform.modeling import formulas, tables
-from proxform.modeling.formulas import Formula, Name, Symbol
+from proxform.modeling.explaining import formulas
+from proxform.modeling.explaining.formulas import Formula, Name, Symbol
 from proxform.modeling.options import parse
+from proxform.modeling.reports import tables
 from proxform.modeling.solving import fitting_methods, misfit, reduce_for
 from proxform.reductions.admission import admit
 from proxform.reductions.affine.functions import Affine

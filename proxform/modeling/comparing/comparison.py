@@ -8,11 +8,11 @@ import cvxpy as cp
 import numpy as np
 
 from proxform.backends.registry import SOLVERS
-from proxform.modeling import plots, tables
-from proxform.modeling.extras import optional
-from proxform.modeling.isolation import Isolated
+from proxform.modeling.comparing.isolation import Isolated
+from proxform.modeling.comparing.trial import Trial
 from proxform.modeling.options import COMMON, SPECIAL, check
-from proxform.modeling.trial import Trial
+from proxform.modeling.reports import plots, tables
+from proxform.modeling.reports.extras import optional
 
 DEFAULT_SOLVERS = ("PDHG", "PDA", "SCS", "CLARABEL")
 FOR_ALL = ("gp", "qcp")
