@@ -7,8 +7,11 @@ import numpy as np
 import pytest
 from support import solve_tightly
 
-from proxform.atoms import blocks, cones, custom, elementwise, grouped, nonconvex, sets, spectral, variation
+from proxform.atoms import blocks, custom
 from proxform.atoms.base import Atom
+from proxform.atoms.functions import elementwise, grouped, spectral, variation
+from proxform.atoms.sets import cones, nonconvex
+from proxform.atoms.sets import simple as sets
 
 ONE, W = np.ones(1), np.array([0.5, 2.0, 1.0, 3.0, 0.2, 1.5])
 W2, ONES = W[:2], np.ones(6)

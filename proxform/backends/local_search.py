@@ -9,8 +9,8 @@ import numpy as np
 from proxform.arrays import Array, largest, rms
 from proxform.atoms.base import Atom
 from proxform.atoms.blocks import VANISHING, Blocks
-from proxform.atoms.nonconvex import Union
-from proxform.atoms.sets import Box
+from proxform.atoms.sets.nonconvex import Union
+from proxform.atoms.sets.simple import Box
 from proxform.backends.checks.residuals import Candidate
 from proxform.backends.driver import Limits, Result, Run, drive, for_at_most
 from proxform.backends.interruptions import interruptions

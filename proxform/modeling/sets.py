@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 
 from proxform.atoms.base import Atom
-from proxform.atoms.nonconvex import Complementary, SparseSet, Sphere
-from proxform.atoms.sets import Box
-from proxform.atoms.spectral import OfSingularValues
+from proxform.atoms.functions.spectral import OfSingularValues
+from proxform.atoms.sets.nonconvex import Complementary, SparseSet, Sphere
+from proxform.atoms.sets.simple import Box
 from proxform.reductions.constants import brief, by_groups
 from proxform.reductions.nodes import SetConstraint
 

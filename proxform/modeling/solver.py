@@ -6,7 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from proxform.atoms.sets import Box
+from proxform.atoms.sets.simple import Box
 from proxform.backends.registry import SOLVERS
 from proxform.backends.workspace import Memory
 from proxform.modeling.domains import stated_value

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from proxform.atoms.elementwise import Square
+from proxform.atoms.functions.elementwise import Square
 from proxform.backends.splitting.majoriser import Majoriser
 from proxform.backends.splitting.smooth_part import Split
 from proxform.backends.workspace import Workspace

@@ -7,8 +7,8 @@ is one linear system. The result is only a candidate, which the stopping test ju
 import numpy as np
 
 from proxform.arrays import Array, dense
-from proxform.atoms.elementwise import Square, TwoPiece
-from proxform.atoms.sets import Box
+from proxform.atoms.functions.elementwise import Square, TwoPiece
+from proxform.atoms.sets.simple import Box
 from proxform.backends.splitting.smooth_part import Loss
 from proxform.backends.workspace import Workspace
 from proxform.linalg.systems import FLOP

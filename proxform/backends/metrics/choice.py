@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from proxform.atoms.elementwise import TwoPiece
-from proxform.atoms.sets import Box
+from proxform.atoms.functions.elementwise import TwoPiece
+from proxform.atoms.sets.simple import Box
 from proxform.backends.metrics.active_set import newton_on_support
 from proxform.backends.metrics.base import Metric, step_cost
 from proxform.backends.metrics.diagonal import DiagonalMetric

@@ -6,8 +6,8 @@ import numpy as np
 
 from proxform.arrays import Array, dot, largest
 from proxform.atoms.base import Atom
-from proxform.atoms.elementwise import Square
-from proxform.atoms.sets import Box
+from proxform.atoms.functions.elementwise import Square
+from proxform.atoms.sets.simple import Box
 from proxform.backends.metrics.base import Metric
 from proxform.backends.workspace import Workspace
 from proxform.form import Point

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from proxform.atoms.elementwise import Square
-from proxform.atoms.sets import Box, Slab
+from proxform.atoms.functions.elementwise import Square
+from proxform.atoms.sets.simple import Box, Slab
 from proxform.backends.registry import SOLVERS
 from proxform.modeling.explaining import formulas
 from proxform.modeling.explaining.formulas import Formula, Name, Symbol

@@ -10,7 +10,7 @@ from cvxpy.atoms.affine import concatenate, diag, hstack, index, promote, unary_
 from cvxpy.atoms.affine.binary_operators import DivExpression
 
 from proxform.arrays import Matrix
-from proxform.atoms.spectral import triangle
+from proxform.atoms.functions.spectral import triangle
 from proxform.operators import Convolution, Dense, Sided
 from proxform.reductions import hooks
 from proxform.reductions.affine.functions import SMALL, Affine

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from proxform.arrays import Array, members
-from proxform.atoms.elementwise import NegLog, TwoPiece
-from proxform.atoms.sets import Box
-from proxform.atoms.spectral import OfEigenvalues, PSDCone
-from proxform.atoms.variation import TotalVariation
+from proxform.atoms.functions.elementwise import NegLog, TwoPiece
+from proxform.atoms.functions.spectral import OfEigenvalues, PSDCone
+from proxform.atoms.functions.variation import TotalVariation
+from proxform.atoms.sets.simple import Box
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.rows import Rows
 from proxform.reductions.constants import infinite_data

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from proxform.arrays import dense
-from proxform.atoms.sets import AffineSet, Box
+from proxform.atoms.sets.simple import AffineSet, Box
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.rows import Rows
 from proxform.reductions.matching.pieces import Dual, Origin, Piece

@@ -9,9 +9,9 @@ import numpy as np
 from proxform.arrays import Array, as_slice, dot, members
 from proxform.atoms.base import Atom
 from proxform.atoms.blocks import Block, Blocks
-from proxform.atoms.elementwise import Square, TwoPiece
-from proxform.atoms.nonconvex import Union
-from proxform.atoms.sets import Box, Slab
+from proxform.atoms.functions.elementwise import Square, TwoPiece
+from proxform.atoms.sets.nonconvex import Union
+from proxform.atoms.sets.simple import Box, Slab
 from proxform.form import Quadratic
 from proxform.reductions.assembly.batches import Batch
 from proxform.reductions.matching.pieces import Piece

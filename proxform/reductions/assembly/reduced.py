@@ -9,7 +9,7 @@ import numpy as np
 
 from proxform.arrays import Array, largest, members
 from proxform.atoms.blocks import Block
-from proxform.atoms.sets import Slab
+from proxform.atoms.sets.simple import Slab
 from proxform.form import ProxForm, Term
 from proxform.reductions.assembly.audit import audit
 from proxform.reductions.assembly.batches import Batch, batches

@@ -9,10 +9,10 @@ from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from proxform.arrays import Array
-from proxform.atoms.cones import ExponentialCone, PowerCone, SecondOrderCone
-from proxform.atoms.nonconvex import Integers
-from proxform.atoms.sets import Box
-from proxform.atoms.spectral import PSDCone, triangle
+from proxform.atoms.functions.spectral import PSDCone, triangle
+from proxform.atoms.sets.cones import ExponentialCone, PowerCone, SecondOrderCone
+from proxform.atoms.sets.nonconvex import Integers
+from proxform.atoms.sets.simple import Box
 from proxform.reductions import hooks
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.rules import Lower, packed

@@ -9,9 +9,9 @@ import numpy as np
 
 from proxform.arrays import Array
 from proxform.atoms.base import Atom
-from proxform.atoms.elementwise import Exp, Huber, Logistic, NegEntropy, NegLog, Square, TwoPiece
-from proxform.atoms.grouped import LogSumExp, Norm2, NormInf, RelativeEntropy, SumLargest
-from proxform.atoms.spectral import OfEigenvalues, OfSingularValues
+from proxform.atoms.functions.elementwise import Exp, Huber, Logistic, NegEntropy, NegLog, Square, TwoPiece
+from proxform.atoms.functions.grouped import LogSumExp, Norm2, NormInf, RelativeEntropy, SumLargest
+from proxform.atoms.functions.spectral import OfEigenvalues, OfSingularValues
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.rules import Lower, packed, spread, times
 from proxform.reductions.constants import by_groups, constant, flat

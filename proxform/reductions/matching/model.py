@@ -9,9 +9,9 @@ import numpy as np
 from proxform.arrays import Array, members
 from proxform.atoms.base import Atom
 from proxform.atoms.blocks import Domain
-from proxform.atoms.cones import RotatedCone
 from proxform.atoms.custom import Epigraph
-from proxform.atoms.sets import Box
+from proxform.atoms.sets.cones import RotatedCone
+from proxform.atoms.sets.simple import Box
 from proxform.reductions import hooks
 from proxform.reductions.admission import integer_error
 from proxform.reductions.affine.functions import Affine

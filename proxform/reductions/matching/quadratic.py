@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxform.arrays import Array, Matrix
-from proxform.atoms.elementwise import Square
+from proxform.atoms.functions.elementwise import Square
 from proxform.form import Quadratic
 from proxform.operators import Adjoint, Grid, Operator, Product
 from proxform.reductions.affine.functions import Affine

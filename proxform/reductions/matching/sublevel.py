@@ -7,12 +7,12 @@ import numpy as np
 
 from proxform.arrays import Array, members, norm
 from proxform.atoms.base import Atom
-from proxform.atoms.cones import SecondOrderCone
 from proxform.atoms.custom import CustomFunction, Epigraph
-from proxform.atoms.elementwise import Square, TwoPiece
-from proxform.atoms.grouped import Norm2, NormInf
-from proxform.atoms.sets import Ball1, Ball2, Box
-from proxform.atoms.spectral import OfSingularValues
+from proxform.atoms.functions.elementwise import Square, TwoPiece
+from proxform.atoms.functions.grouped import Norm2, NormInf
+from proxform.atoms.functions.spectral import OfSingularValues
+from proxform.atoms.sets.cones import SecondOrderCone
+from proxform.atoms.sets.simple import Ball1, Ball2, Box
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.rows import Rows
 from proxform.reductions.matching.constraints import shaped

@@ -7,7 +7,7 @@ import numpy as np
 
 from proxform.arrays import Array
 from proxform.atoms.base import Set
-from proxform.atoms.grouped import row_norms
+from proxform.atoms.functions.grouped import row_norms
 from proxform.atoms.threshold import balance, water_level
 from proxform.kernels import kernel
 

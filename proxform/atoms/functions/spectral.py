@@ -13,8 +13,8 @@ import numpy as np
 
 from proxform.arrays import Array, dot
 from proxform.atoms.base import Atom, Set
-from proxform.atoms.elementwise import TwoPiece
-from proxform.atoms.partial import LeadingPairs
+from proxform.atoms.functions.elementwise import TwoPiece
+from proxform.atoms.functions.leading_pairs import LeadingPairs
 
 GRAM_ORDER = 32  # from this order on, the eigenvalues of MᵀM come three times faster than an SVD
 GRAM_RANGE = 1e-4  # singular values below this share of the largest lose too many digits that way

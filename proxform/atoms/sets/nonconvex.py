@@ -6,8 +6,8 @@ import numpy as np
 
 from proxform.arrays import Array
 from proxform.atoms.base import Atom, Set
-from proxform.atoms.grouped import row_norms
-from proxform.atoms.sets import Box
+from proxform.atoms.functions.grouped import row_norms
+from proxform.atoms.sets.simple import Box
 
 
 class Union(Set):
