@@ -7,6 +7,7 @@ from proxform.modeling.extensions import function, linear_map, member
 from proxform.modeling.reports.report import Report
 from proxform.modeling.sets import complementary, low_rank, orthonormal, sparse, sphere
 from proxform.modeling.solver import register as _register
+from proxform.old_paths import keep_importable as _keep_importable
 
 __all__ = [
     "Report",
@@ -24,3 +25,4 @@ __all__ = [
 ]
 
 _register()
+_keep_importable()

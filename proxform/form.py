@@ -12,6 +12,8 @@ from proxform.atoms.base import Atom
 from proxform.atoms.blocks import Block, Blocks, Domain
 from proxform.operators import Operator, stack
 
+STEP_OVERHEAD = 15_000  # nanoseconds of interpreter time in one step
+
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
@@ -78,9 +80,18 @@ class ProxForm:
             top += term.atom.size
         return Blocks(blocks, top)
 
+    @cached_property
+    def step_cost(self) -> float:
+        """Nanoseconds for one step without a factor."""
+        products = 2 * self.K.cost + (0 if self.f.P is None else self.f.P.cost)
+        return STEP_OVERHEAD + products + self.g.cost + self.h.cost + 4 * sum(self.K.shape)
+
     @property
     def convex(self) -> bool:
         return self.f.convex and all(block.atom.convex for block in (*self.g, *self.h))
+
+    def origin(self) -> "Point":
+        return Point(np.zeros(self.size), np.zeros(self.h.size))
 
     def rows_of(self, chosen: Callable[[Term], bool]) -> Array:
         """The rows of K that belong to the chosen terms."""

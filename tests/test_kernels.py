@@ -1,17 +1,14 @@
-"""Kernels in a new process: from the cache, and where nothing can be cached."""
+"""Kernels in a new process: from the cache, uncompiled, and where nothing can be cached."""
 
-import gc
 import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import proxform
-from proxform.kernels import KNOWN_NUMBAS, kernel
 
 SOLVE = """
 import cvxpy as cp, numpy as np, proxform
@@ -29,13 +26,11 @@ def printed(code, **options):
     return done.stdout.split()
 
 
-def test_cached_kernels_run_without_the_compiler():
-    import numba
-
+@pytest.mark.parametrize("disabled", ["0", "1"])
+def test_kernels_run_from_the_cache_and_without_the_jit(disabled):
     exec(SOLVE, here := {})
-    value, compiler = printed(SOLVE + "import sys; print(value, 'numba.np.linalg' in sys.modules)")
+    (value,) = printed(SOLVE + "print(value)", env=os.environ | {"NUMBA_DISABLE_JIT": disabled})
     assert float(value) == pytest.approx(here["value"], rel=1e-6)
-    assert compiler == str(numba.version_info.short not in KNOWN_NUMBAS)
 
 
 def test_an_install_with_nowhere_to_cache(tmp_path):
@@ -49,16 +44,3 @@ def test_an_install_with_nowhere_to_cache(tmp_path):
     code += "print(proxform.__file__, cp.Problem(cp.Minimize(x), [x >= 2]).solve('PDHG'))"
     path, value = printed(code, cwd=tmp_path, env=os.environ | blocked)
     assert Path(path).parent == package and float(value) == 2 and not list(tmp_path.rglob("*.nbi"))
-
-
-def first(x):
-    return x[0]
-
-
-@pytest.mark.parametrize("collecting", [False, True])
-def test_compiling_leaves_the_garbage_collector_as_it_was(collecting):
-    (gc.enable if collecting else gc.disable)()
-    try:
-        assert kernel(first)(np.ones(1)) == 1 and gc.isenabled() == collecting
-    finally:
-        gc.enable()

@@ -12,11 +12,11 @@ from proxform.atoms.blocks import VANISHING, Blocks
 from proxform.atoms.sets.nonconvex import Union
 from proxform.atoms.sets.simple import Box
 from proxform.backends.checks.residuals import Candidate
-from proxform.backends.driver import Limits, Result, Run, drive, for_at_most
+from proxform.backends.driver import drive
 from proxform.backends.interruptions import interruptions
-from proxform.backends.metrics.base import step_cost
 from proxform.backends.pda.default import multipliers
 from proxform.backends.pda.nonconvex import penalty_path, settle
+from proxform.backends.runs import Limits, Result, Run, for_at_most
 from proxform.backends.workspace import Workspace
 from proxform.form import Point, ProxForm
 
@@ -39,7 +39,7 @@ def solve_locally(
     """The search is the `published` method if there is one. The answer is never "infeasible"."""
     search, random = _Search(work, limits), np.random.default_rng(seed)
     if restarts is None:
-        restarts = 0 if published else min(RESTARTS, int(RESTART_BUDGET / step_cost(work.form)))
+        restarts = 0 if published else min(RESTARTS, int(RESTART_BUDGET / work.form.step_cost))
     with interruptions():
         try:
             if start.x.any() and not published:

@@ -9,7 +9,6 @@ from proxform.backends.checks.estimate import estimate, guess_sizes
 from proxform.backends.checks.residuals import Candidate, Errors, complete
 from proxform.backends.checks.stopping import SLACK, judge, objective_noise, terms_at
 from proxform.backends.checks.weak_directions import search_cost
-from proxform.backends.metrics.base import step_cost
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
 
@@ -33,7 +32,7 @@ class Referee:
 
     def __init__(self, work: Workspace) -> None:
         self.work = work
-        self.review = max(FIRST_REVIEW, WAIT * search_cost(work.form) / step_cost(work.form))
+        self.review = max(FIRST_REVIEW, WAIT * search_cost(work.form) / work.form.step_cost)
         self.handicap: Array | None = None
         self.blurred = 0  # reviews in a row at which rounding ruled a verdict out
 

@@ -1,35 +1,21 @@
-"""What a run may use besides its form, and what of it the next solve of the same model can keep."""
+"""What a run may use besides its form: the scaling, the trend of its errors, and what was kept."""
 
-from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from proxform.arrays import Array
 from proxform.backends.checks.residuals import Candidate
+from proxform.backends.memory import Memory
 from proxform.backends.scaling.equilibration import equilibrate
 from proxform.backends.scaling.sizes import Scaling, measure
-from proxform.form import Point, ProxForm
+from proxform.form import ProxForm
+from proxform.linalg.systems import Plan, best_plan
 from proxform.operators import spectral_norm
 
 
 class Halt(Exception):
     """A method cannot go on. The message says why, and the driver returns what it has."""
-
-
-@dataclass
-class Memory:
-    """Kept between solves. All of it only guides the steps, so none of it can make an answer wrong."""
-
-    layout: Any = None
-    fingerprint: Array | None = None
-    point: Point | None = None
-    kept: dict[str, Any] = field(default_factory=dict)  # holds as long as the matrices are unchanged
-
-    def __getstate__(self) -> dict[str, Any]:
-        point = self.point and Point(self.point.x, self.point.y)
-        return {"layout": self.layout, "fingerprint": None, "point": point, "kept": {}}
 
 
 class Workspace:
@@ -38,30 +24,25 @@ class Workspace:
         self.errors: list[tuple[int, float]] = []  # the step and the error at each check, by the driver
         self.residuals = (1.0, 1.0)
         self.trouble: Candidate | None = None  # the latest point that was judged and failed
-        layout = form.size, [(b.atom.name, b.atom.size, b.atom.width) for b in form.h]
-        probe = np.sin(np.arange(1.0, form.size + 1))
-        images = [form.K.apply(probe), form.g.pool(probe * probe), form.f.q > 0]
-        fingerprint = np.concatenate(images if form.f.P is None else [*images, form.f.P.apply(probe)])
-        if layout != self.memory.layout:
-            self.memory.point = None
-        if self.memory.point is None or not np.array_equal(fingerprint, np.asarray(self.memory.fingerprint)):
-            self.memory.kept = {}
-        self.memory.layout, self.memory.fingerprint, self.kept = layout, fingerprint, self.memory.kept
+        self.kept = self.memory.refresh(form)
 
     def for_form(self, form: ProxForm, equilibration: tuple[Array, Array]) -> "Workspace":
         """The workspace of an equivalent form, which follows the same checks."""
         work = Workspace(form, self.eps)
-        work.errors, work.kept["equilibration"] = self.errors, equilibration
+        work.errors, work.kept.equilibration = self.errors, equilibration
         return work
 
-    def keep(self, name: str, make: Any) -> Any:
-        if name not in self.kept:
-            self.kept[name] = make()
-        return self.kept[name]
+    def plan(self) -> Plan | None:
+        """The cheapest factor. A P that is not convex stays out of it."""
+        kept, f = self.kept, self.form.f
+        if not kept.planned:
+            kept.plan, kept.planned = best_plan(self.form.K, f.P if f.convex else None), True
+        return kept.plan
 
     @cached_property
     def scaling(self) -> Scaling:
-        return measure(self.form, *self.keep("equilibration", lambda: equilibrate(self.form)))
+        self.kept.equilibration = self.kept.equilibration or equilibrate(self.form)
+        return measure(self.form, *self.kept.equilibration)
 
     @cached_property
     def curvature(self) -> float:

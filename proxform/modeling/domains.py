@@ -12,9 +12,10 @@ import cvxpy as cp
 import numpy as np
 
 from proxform.arrays import Array, largest
-from proxform.backends.driver import Limits, Result, drive
+from proxform.backends.driver import drive
 from proxform.backends.pdhg.default import restarted
 from proxform.backends.referee import Referee
+from proxform.backends.runs import Limits, Result
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
 from proxform.modeling.reports.report import Report

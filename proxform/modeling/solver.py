@@ -7,8 +7,8 @@ from typing import Any
 import cvxpy as cp
 
 from proxform.atoms.sets.simple import Box
+from proxform.backends.memory import Memory
 from proxform.backends.registry import SOLVERS
-from proxform.backends.workspace import Memory
 from proxform.modeling.domains import stated_value
 from proxform.modeling.options import parse
 from proxform.modeling.solving import solve
@@ -64,7 +64,7 @@ class ProxSolver(hooks.Solver):
         admit(source.problem, self._gp, options.nonconvex)
         cache = {} if solver_cache is None else solver_cache
         key = f"{self._name} {options.variant}"
-        if not warm_start or key not in cache:
+        if not warm_start or cache.get(key) is None:
             cache.clear()
             cache[key] = Memory()
         return solve(

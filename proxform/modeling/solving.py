@@ -9,10 +9,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from proxform.backends.driver import Limits, Result, drive
+from proxform.backends.driver import drive
 from proxform.backends.local_search import solve_locally
+from proxform.backends.memory import Memory
 from proxform.backends.registry import SOLVERS
-from proxform.backends.workspace import Memory, Workspace
+from proxform.backends.runs import Limits, Result
+from proxform.backends.workspace import Workspace
 from proxform.form import Point
 from proxform.modeling.domains import into_domain
 from proxform.modeling.options import Options
@@ -68,7 +70,7 @@ def solve(
         )
     form = reduced.form
     work = Workspace(form, options.eps, memory)
-    start = memory.point or Point(np.zeros(form.size), np.zeros(form.h.size))
+    start = memory.point or form.origin()
     if warm_start:
         start = start._replace(x=source.start(start.x))
     observer = Observer(options, verbose, started, source.problem.variables(), source.values, model.sign)

@@ -5,13 +5,12 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.atom import Atom
-from cvxpy.atoms.suppfunc import SuppFuncAtom
 
 from proxform.arrays import dense
+from proxform.reductions import hooks
 
 # Their values take a solve of their own, or differ on purpose from what their cones express.
-NOT_EVALUATED = cp.perspective, SuppFuncAtom, cp.von_neumann_entr, cp.quantum_rel_entr
+NOT_EVALUATED = cp.perspective, hooks.SuppFuncAtom, cp.von_neumann_entr, cp.quantum_rel_entr
 
 
 class Evaluator:
@@ -50,7 +49,7 @@ class Evaluator:
 
 
 def _is_evaluated(node: Any) -> bool:
-    return isinstance(node, Atom) and not isinstance(node, NOT_EVALUATED)
+    return isinstance(node, hooks.Atom) and not isinstance(node, NOT_EVALUATED)
 
 
 def _numeric(node: Any, values: list[Any]) -> Any:

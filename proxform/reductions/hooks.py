@@ -8,9 +8,13 @@ import cvxpy as cp
 import numpy as np
 
 try:
+    from cvxpy.atoms.affine import concatenate, diag, hstack, index, promote, vstack
     from cvxpy.atoms.affine.affine_atom import AffAtom
+    from cvxpy.atoms.affine.binary_operators import DivExpression
+    from cvxpy.atoms.affine.unary_operators import NegExpression
     from cvxpy.atoms.affine.wraps import Wrap
     from cvxpy.atoms.atom import Atom
+    from cvxpy.atoms.suppfunc import SuppFuncAtom
     from cvxpy.constraints.psd import SvecPSD
     from cvxpy.lin_ops import lin_utils
     from cvxpy.problems.problem_form import make_problem_form
@@ -34,22 +38,10 @@ except (ImportError, AttributeError) as error:
         "Install a supported version: pip install 'cvxpy>=1.9.4,<1.10'"
     ) from error
 
-__all__ = [
-    "CANON_METHODS",
-    "SOLVER_MAP_CONIC",
-    "AffAtom",
-    "ApproxCone2Cone",
-    "Complex2Real",
-    "Dgp2Dcp",
-    "EvalParams",
-    "PartialProblem",
-    "Solution",
-    "Solver",
-    "SolvingChain",
-    "SvecPSD",
-    "Wrap",
-    "make_problem_form",
-]
+# The affine atoms that only move entries, and the one that also pads them with zeros.
+MOVES = [index.index, index.special_index, promote.Promote, diag.diag_mat, cp.reshape, cp.transpose]
+MOVES += [hstack.Hstack, vstack.Vstack, concatenate.Concatenate, cp.upper_tri, cp.broadcast_to]
+DiagonalMatrix = diag.diag_vec
 
 
 def intercept_chains(build: Callable[..., Any]) -> None:

@@ -46,7 +46,7 @@ class SetConstraint(cp.Constraint):
         return float(np.linalg.norm(x - self.atom.prox(x, np.ones(x.size))))
 
 
-class UserFunction(cp.atoms.atom.Atom):
+class UserFunction(hooks.Atom):
     in_use = False  # until there is one, other solvers' problems are not searched for it
 
     def __init__(self, expr: Any, atom: Atom, text: str) -> None:

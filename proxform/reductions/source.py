@@ -72,7 +72,7 @@ class Source:
 def _warn_of_rounding(nodes: Sequence[Any]) -> None:
     """CVXPY rounds these exponents when it makes the atom, and evaluates the atom with the rounded ones."""
     for node in nodes:
-        if isinstance(node, cp.atoms.PnormApprox | cp.atoms.GeoMeanApprox) and node.approx_error > ROUNDED:
+        if isinstance(node, cp.PnormApprox | cp.GeoMeanApprox) and node.approx_error > ROUNDED:
             warn(
                 f"CVXPY has rounded the exponent of {brief(node)}, by {node.approx_error:.1e}. "
                 "Pass approx=False to the atom to keep yours."

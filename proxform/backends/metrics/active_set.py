@@ -25,9 +25,9 @@ def newton_on_support(work: Workspace, x: Array) -> Array | None:
         return None
     loss, m = Loss(form), K.shape[0]
     W = loss.curvatures
-    step = 1 / np.maximum(
-        W.mean() * work.keep("column squares", lambda: K.entrywise(2).adjoint(np.ones(m))) + form.f.q, 1e-150
-    )
+    if work.kept.column_squares is None:
+        work.kept.column_squares = K.entrywise(2).adjoint(np.ones(m))
+    step = 1 / np.maximum(W.mean() * work.kept.column_squares + form.f.q, 1e-150)
     pattern = None
     for _ in range(ROUNDS):
         v = x - step * loss.gradient(x)

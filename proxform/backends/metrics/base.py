@@ -12,19 +12,12 @@ from typing import NamedTuple, TypeAlias
 
 from proxform.arrays import Array, dot
 from proxform.backends.workspace import Workspace
-from proxform.form import Point, ProxForm
+from proxform.form import Point
 from proxform.linalg.vectors import extrapolate, slope, weighted_distance
 
-STEP_OVERHEAD = 15_000  # nanoseconds of interpreter time in one step
 WEIGHT_POWER = 0.6  # how far ω moves towards its new estimate at a restart
 WEIGHT_JUMP = 100.0  # at most, at one restart
 WEIGHT_RANGE = 1e10  # around its first guess; further out, rounding spoils the multipliers
-
-
-def step_cost(form: ProxForm) -> float:
-    """Nanoseconds for one step without a factor."""
-    products = 2 * form.K.cost + (0 if form.f.P is None else form.f.P.cost)
-    return STEP_OVERHEAD + products + form.g.cost + form.h.cost + 4 * sum(form.K.shape)
 
 
 class Step(NamedTuple):
@@ -60,8 +53,8 @@ class Metric(ABC):
 
     def __init__(self, work: Workspace) -> None:
         self.work, self.form, self.scaling = work, work.form, work.scaling
-        self.omega = work.kept.get(f"{self.name} weight", self.scaling.weight)
-        self.cost = step_cost(work.form)  # nanoseconds for one step
+        self.omega = work.kept.omega.get(self.name, self.scaling.weight)
+        self.cost = work.form.step_cost  # nanoseconds for one step
         self.notes: dict[str, float] = {}
 
     @abstractmethod
@@ -128,7 +121,7 @@ class Metric(ABC):
         """Try longer steps from the next change of weights on, if the metric limits them."""
 
     def set_weight(self, omega: float) -> None:
-        self.omega = self.work.kept[f"{self.name} weight"] = omega
+        self.omega = self.work.kept.omega[self.name] = omega
         self.notes = {"weight": omega, "factored": float(self.name == "factored")}
 
     def dual_square(self, dy: Array) -> float:

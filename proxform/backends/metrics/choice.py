@@ -7,12 +7,12 @@ import numpy as np
 from proxform.atoms.functions.elementwise import TwoPiece
 from proxform.atoms.sets.simple import Box
 from proxform.backends.metrics.active_set import newton_on_support
-from proxform.backends.metrics.base import Metric, step_cost
+from proxform.backends.metrics.base import Metric
 from proxform.backends.metrics.diagonal import DiagonalMetric
 from proxform.backends.metrics.factored import FactoredMetric
 from proxform.backends.workspace import Workspace
 from proxform.form import Point, ProxForm
-from proxform.linalg.systems import RUN, Plan, best_plan, dense_plan
+from proxform.linalg.systems import RUN, Plan, dense_plan
 
 AT_ONCE = 3e7  # nanoseconds: a factored run this cheap is not worth trying to avoid
 FREE = 3  # nor is a factor that costs as little as this many steps
@@ -32,14 +32,14 @@ def in_best_metric(
     if form.f.P is None and not form.terms:
         yield from run(DiagonalMetric(work), start)
     factor = _Factor(work)
-    if "system" not in work.kept and not factor.is_cheap():
+    if work.kept.system is None and not factor.is_cheap():
         checks = len(work.errors)
         for steps, point in enumerate(run(DiagonalMetric(work, guarded), start)):
             yield point
             if checks < (checks := len(work.errors)) and factor.pays(steps):
                 start = point
                 break
-    plan = factor.plan()
+    plan = work.plan()
     assert plan is not None
     yield from run(FactoredMetric(work, plan), start)
 
@@ -49,13 +49,10 @@ class _Factor:
 
     def __init__(self, work: Workspace) -> None:
         self.work, self.K, self.P = work, work.form.K, work.form.f.P
-        self.step = step_cost(work.form)
+        self.step = work.form.step_cost
         self.least = 1.5 * RUN * self.step  # the price with a free factor
         self.planning = PLANNING * (self.K.entries + (0 if self.P is None else self.P.entries))
         self.dense = dense_plan(self.K, self.P)
-
-    def plan(self) -> Plan | None:
-        return self.work.keep("plan", lambda: best_plan(self.K, self.P))
 
     def price(self, plan: Plan | None) -> float:
         return np.inf if plan is None else plan.cost + self.least
@@ -69,7 +66,7 @@ class _Factor:
             and self.K.shape[0] > self.K.shape[1]
         ):
             return True
-        return 20 * self.planning < AT_ONCE and self.price(self.plan()) < AT_ONCE
+        return 20 * self.planning < AT_ONCE and self.price(self.work.plan()) < AT_ONCE
 
     def pays(self, steps: int) -> bool:
         spent = steps * self.step
@@ -77,7 +74,7 @@ class _Factor:
         if spent < TRIAL * self.least or ahead < self.least:
             return False
         planned = spent > min(self.planning, TRIAL * self.price(self.dense))
-        return planned and min(ahead, spent / TRIAL) > self.price(self.plan())
+        return planned and min(ahead, spent / TRIAL) > self.price(self.work.plan())
 
 
 def _is_linear(form: ProxForm) -> bool:

@@ -34,14 +34,15 @@ class DiagonalMetric(Metric):
             return E * K.adjoint(D2 * K.apply(E * x))
 
         steps = 0 if not D2.size else ROUGH if guarded else LANCZOS_STEPS
-        self.norm = work.keep(f"norm after {steps}", lambda: spectral_norm(gram, E.size, steps) ** 0.5) or 1.0
+        self.norm = work.kept.norms.get(steps) or spectral_norm(gram, E.size, steps) ** 0.5 or 1.0
+        work.kept.norms[steps] = self.norm
         self.least = self.norm / LONGEST
         # An explicit gradient step of length 1/L leaves half of the reflection.
         self.reflection = 1.0 if self.form.f.P is None else 0.5
         curvatures = Loss(self.form).curvatures
         self.smooth = curvatures.size > 0 and np.isfinite(curvatures).all()
         self.lean = 0.0 if self.smooth else LEAN
-        if self.smooth and "diagonal weight" not in work.kept:
+        if self.smooth and self.name not in work.kept.omega:
             self.omega = FIRST_STEP * self.norm * np.exp(np.log(curvatures / D2).mean())
         self.set_weight(self.omega if D2.size else NO_ROWS * self.scaling.weight)
 

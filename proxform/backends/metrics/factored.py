@@ -39,10 +39,8 @@ class FactoredMetric(Metric):
         super().__init__(work)
         form, (m, n) = self.form, self.form.K.shape
         # A P that is not convex stays out of the matrix, and its norm takes its place.
-        self.m, self.system = (
-            m,
-            work.keep("system", lambda: plan.make(form.K, form.f.P if form.f.convex else None)),
-        )
+        work.kept.system = work.kept.system or plan.make(form.K, form.f.P if form.f.convex else None)
+        self.m, self.system = m, work.kept.system
         self.system.refine_above = SOLVE_ERROR
         self.diagonal = form.f.q if form.f.convex else work.curvature / self.scaling.E**2 + form.f.q
         self.cost += plan.solve
@@ -68,9 +66,8 @@ class FactoredMetric(Metric):
         self.adaptive = (fixed == 0) & self.guessed
         self.cones = self.rows_of(lambda atom: atom.is_set and atom.width > 1 and not atom.any_steps)
         # The last solve's weights were sure of its active set, which may have changed.
-        self.weights = np.where(
-            fixed > 0, fixed, self.pool(work.kept.get("row weights", np.ones(m + n)) ** 0.5)
-        )
+        earlier = np.ones(m + n) if work.kept.row_weights is None else work.kept.row_weights
+        self.weights = np.where(fixed > 0, fixed, self.pool(earlier**0.5))
         self.set_weight(self.omega)
 
     def set_weight(self, omega: float) -> None:
@@ -135,7 +132,7 @@ class FactoredMetric(Metric):
                 self.cones, CONE_POWER, ROW_POWER
             )
             weights = self.pool(_within(self.weights * _within(change, ROW_JUMP), ROW_RANGE))
-            self.weights = self.work.kept["row weights"] = np.where(self.adaptive, weights, self.weights)
+            self.weights = self.work.kept.row_weights = np.where(self.adaptive, weights, self.weights)
         # Where the multipliers tend to zero, ω would follow them until the constraints no longer count.
         size = max(self.scaling.primal, largest(self.latest[1] * np.sqrt(self.units)))
         omega = self.moved_weight(primal**0.5, self.omega * dual**0.5)

@@ -1,4 +1,15 @@
-"""The default PDA: the proximal distance iteration on a shifted constraint, which converges at finite ρ."""
+"""The default PDA: the proximal distance iteration on a shifted constraint, which converges at finite ρ.
+
+    z  = x + (k − 1)/(k + 2)·(x − previous x)
+    x⁺ = argmin f(x') + g(x') + ρ/2·‖Kx' + y/ρ − P(Kz + y/ρ)‖², or one majorised step towards it
+    y⁺ = ρ·(w − P(w)) with w = Kz + y/ρ, once x has settled
+
+P projects onto C. The parts, from the outside in:
+
+1. `metrics/basis.py` changes the basis, if nearly collinear columns hold the run up.
+2. `metrics/choice.py` picks the majoriser: diagonal, or the exact one through a factor.
+3. `shifted_distance`, below, is the recursion.
+"""
 
 from collections.abc import Iterator
 from functools import partial

@@ -11,7 +11,6 @@ from proxform.backends.metrics.factored import FactoredMetric
 from proxform.backends.pda.default import GROWTH, shifted_distance
 from proxform.backends.workspace import Halt, Workspace
 from proxform.form import Point
-from proxform.linalg.systems import best_plan
 from proxform.linalg.vectors import extrapolate
 
 FIRST_RHO = 0.02  # times the loss's curvature: here the sets hardly matter yet
@@ -59,14 +58,9 @@ def settle(work: Workspace, start: Point) -> Iterator[Point]:
 
 
 def _metric(work: Workspace, prefer_factor: bool) -> Metric:
-    form = work.form
-    plan = (
-        work.keep("plan", lambda: best_plan(form.K, form.f.P if form.f.convex else None))
-        if prefer_factor
-        else None
-    )
+    plan = work.plan() if prefer_factor else None
     metric = DiagonalMetric(work) if plan is None else FactoredMetric(work, plan)
-    metric.set_weight(work.keep("curvature", lambda: _curvature(work)))
+    metric.set_weight(_curvature(work))
     return metric
 
 

@@ -1,4 +1,16 @@
-"""The default PDHG: cycles of steps, between which the step sizes are renewed."""
+"""The default PDHG, for  min f(x) + g(x) + h(Kx).  One step T, from u = (x, y), is
+
+    x⁺ = argmin g(x') + ⟨∇f(x) + Kᵀy, x'⟩ + ½‖x' − x‖² in the primal metric
+    y⁺ = prox of h* with step R, at y + R·K(2x⁺ − x)
+
+Its parts, from the outside in:
+
+1. `metrics/basis.py` changes the basis, if nearly collinear columns hold the run up.
+2. `metrics/choice.py` picks the primal metric: diagonal, or a factor of P + KᵀRK.
+3. `cycles`, below, restarts the run from time to time, and renews the step sizes there.
+4. `anderson.py` or `halpern.py` combines the steps of one cycle.
+5. `Metric.pdhg`, in `metrics/base.py`, is T.
+"""
 
 from collections.abc import Iterator
 from functools import partial

@@ -6,8 +6,6 @@ from typing import Any, TypeAlias
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine import concatenate, diag, hstack, index, promote, unary_operators, vstack, wraps
-from cvxpy.atoms.affine.binary_operators import DivExpression
 
 from proxform.arrays import Matrix
 from proxform.atoms.functions.spectral import triangle
@@ -166,13 +164,13 @@ def _same(node: Any, lower: Lower) -> Affine:
 
 
 RULES: dict[type, Rule] = {
-    cp.atoms.AddExpression: _add,
-    unary_operators.NegExpression: lambda node, lower: lower(node.args[0]).scaled(-1.0),
-    cp.atoms.Sum: _sum,
-    cp.atoms.Trace: _trace,
+    cp.AddExpression: _add,
+    hooks.NegExpression: lambda node, lower: lower(node.args[0]).scaled(-1.0),
+    cp.Sum: _sum,
+    cp.Trace: _trace,
     cp.multiply: _multiply,
-    DivExpression: _divide,
-    cp.atoms.MulExpression: _matmul,
+    hooks.DivExpression: _divide,
+    cp.MulExpression: _matmul,
     cp.kron: _kron,
     cp.conv: _convolve,
     cp.convolve: _convolve,
@@ -180,19 +178,17 @@ RULES: dict[type, Rule] = {
     cp.real: _same,
     cp.conj: _same,
     cp.imag: lambda node, lower: Affine.constant(np.zeros(node.size)),
-    diag.diag_vec: _move_and_pad,
-    **dict.fromkeys(wraps.Wrap.__subclasses__(), _same),
-    **dict.fromkeys([index.index, index.special_index, cp.reshape, cp.transpose, cp.upper_tri], _move),
-    **dict.fromkeys([promote.Promote, cp.broadcast_to, diag.diag_mat], _move),
-    **dict.fromkeys([hstack.Hstack, vstack.Vstack, concatenate.Concatenate], _move),
+    hooks.DiagonalMatrix: _move_and_pad,
+    **dict.fromkeys(hooks.Wrap.__subclasses__(), _same),
+    **dict.fromkeys(hooks.MOVES, _move),
 }
 
 
 def is_product(node: Any) -> bool:
     """Whether the node multiplies or divides by something that is not constant."""
-    if isinstance(node, DivExpression):
+    if isinstance(node, hooks.DivExpression):
         return not node.args[1].is_constant()
-    products = cp.atoms.MulExpression, cp.kron, cp.conv, cp.convolve
+    products = cp.MulExpression, cp.kron, cp.conv, cp.convolve
     return isinstance(node, products) and not any(arg.is_constant() for arg in node.args)
 
 

@@ -5,8 +5,6 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.binary_operators import DivExpression
-from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from proxform.arrays import Array
 from proxform.atoms.functions.spectral import PSDCone, triangle
@@ -20,7 +18,7 @@ from proxform.reductions.constants import brief, by_groups, flat, infinite_data
 from proxform.reductions.matching.pieces import Dual, Piece
 from proxform.reductions.nodes import SetConstraint
 
-SCALAR_ARITHMETIC = cp.atoms.AddExpression, NegExpression, cp.atoms.MulExpression, DivExpression
+SCALAR_ARITHMETIC = cp.AddExpression, hooks.NegExpression, cp.MulExpression, hooks.DivExpression
 
 
 def shaped(values: Array, shape: tuple[int, ...]) -> Any:
@@ -32,7 +30,7 @@ def padded(dual: Dual | None, expr: Any, cone_shapes: dict[int, tuple[int, ...]]
     stack, depth = [expr], 0
     while stack:
         node = stack.pop()
-        depth = max(depth, isinstance(node, cp.quad_over_lin | cp.atoms.QuadForm) and not node.is_constant())
+        depth = max(depth, isinstance(node, cp.quad_over_lin | cp.QuadForm) and not node.is_constant())
         depth = max(depth, len(cone_shapes.get(id(node), ())))
         if isinstance(node, SCALAR_ARITHMETIC):
             stack += [arg for arg in node.args if not arg.shape]

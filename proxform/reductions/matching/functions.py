@@ -68,11 +68,11 @@ def _per_group(make: Callable[..., Atom], sign: float = 1.0, **settings: Any) ->
 
 
 def _is_norm2(node: Any) -> bool:
-    return isinstance(node, cp.atoms.Pnorm) and node.p == 2
+    return isinstance(node, cp.Pnorm) and node.p == 2
 
 
 def _is_square(node: Any) -> bool:
-    return isinstance(node, cp.atoms.Power) and node.p.value == 2
+    return isinstance(node, cp.Power) and node.p.value == 2
 
 
 def _squared_norm(node: Any) -> Any:
@@ -85,7 +85,7 @@ def _squares(node: Any, lower: Lower) -> Match | None:
     divisor = 1.0
     if isinstance(node, cp.quad_over_lin):
         divisor = constant(node.args[1]).item() if node.args[1].is_constant() else 0.0
-    if divisor <= 0 or (isinstance(node, cp.atoms.Power) and not _is_square(node)):
+    if divisor <= 0 or (isinstance(node, cp.Power) and not _is_square(node)):
         return None
     inner = _squared_norm(node)
     arg = _grouped(node if inner is None else inner, lower)
@@ -190,12 +190,12 @@ RULES: dict[type, Callable[[Any, Lower], Match | None]] = {
     cp.minimum: _extremum,
     cp.kl_div: _relative_entropy,
     cp.rel_entr: _relative_entropy,
-    cp.atoms.Power: _squares,
-    cp.atoms.PowerApprox: _squares,
+    cp.Power: _squares,
+    cp.PowerApprox: _squares,
     cp.quad_over_lin: _squares,
-    cp.atoms.QuadForm: _quad_form,
-    cp.atoms.Pnorm: _pnorm,
-    cp.atoms.PnormApprox: _pnorm,
+    cp.QuadForm: _quad_form,
+    cp.Pnorm: _pnorm,
+    cp.PnormApprox: _pnorm,
     cp.norm_inf: _per_group(NormInf),
     cp.max: _per_group(SumLargest, k=1.0),
     cp.min: _per_group(SumLargest, sign=-1.0, k=1.0),

@@ -172,7 +172,7 @@ class Model:
         elif not self._is_simple(node):
             values = [arg.value if arg.size else np.zeros(arg.shape) for arg in node.args]
             bound, cones = cp.Constant(node.numeric(values)), []
-        elif isinstance(node, cp.atoms.PowerApprox) and node.approx_error > EXACT:
+        elif isinstance(node, cp.PowerApprox) and node.approx_error > EXACT:
             # CVXPY's cones would round the exponent, though its value of the atom does not.
             bound, cones = cp.power(node.args[0], node.p.value, approx=False), []
         elif (bound := self._in_own_unit(node)) is not None or (
@@ -193,9 +193,9 @@ class Model:
 
     def _in_own_unit(self, node: Any) -> Any:
         """A power's cones compare its argument with 1, so an argument far from 1 is divided by its size."""
-        if isinstance(node, cp.atoms.Power):
+        if isinstance(node, cp.Power):
             degree = float(node.p.value)
-        elif isinstance(node, cp.atoms.QuadForm | cp.quad_over_lin) or (
+        elif isinstance(node, cp.QuadForm | cp.quad_over_lin) or (
             isinstance(node, cp.huber) and len(node.args) == 1
         ):
             degree = 2.0
@@ -215,7 +215,7 @@ class Model:
 
     def _own_epigraph(self, node: Any) -> Any:
         """Squares go into rotated cones: CVXPY's cone adds 1 to the bound, and so loses a small one."""
-        if not isinstance(node, cp.quad_over_lin | cp.atoms.Power | cp.atoms.QuadForm | UserFunction):
+        if not isinstance(node, cp.quad_over_lin | cp.Power | cp.QuadForm | UserFunction):
             return None
         found, t = match(node, self.lower), cp.Variable(node.shape)
         if isinstance(node, UserFunction):

@@ -35,18 +35,16 @@ def is_convex(node: Any, weights: Array) -> bool:
 def as_pair(node: Any, weights: Array, lower: Lower) -> Pair | None:
     """The weighted node as a pair, if it is a quadratic form, or is quadratic but not convex."""
     convex = is_convex(node, weights)
-    if (convex and not isinstance(node, cp.atoms.QuadForm)) or not all(
-        arg.is_affine() for arg in operands(node)
-    ):
+    if (convex and not isinstance(node, cp.QuadForm)) or not all(arg.is_affine() for arg in operands(node)):
         return None
-    if isinstance(node, cp.atoms.QuadForm) and node.args[1].is_constant():
+    if isinstance(node, cp.QuadForm) and node.args[1].is_constant():
         u, P = lower(node.args[0]), constant(node.args[1])
         if convex and not _stays_a_matrix(u, P):
             return None
         if convex and weights[0]:
             check_declared(node)
         return Pair(u, times(P, u).scaled(weights[0]), node, convex)
-    if isinstance(node, cp.atoms.MulExpression) and all(arg.ndim <= 2 for arg in node.args):
+    if isinstance(node, cp.MulExpression) and all(arg.ndim <= 2 for arg in node.args):
         u, v = _factors(node, weights, lower)
         return Pair(Affine.stack([u, v]), Affine.stack([v, u]).scaled(0.5), node, False)
     found = match(node, lower)

@@ -1,0 +1,61 @@
+"""What one solve keeps for the next solve of the same problem. It only guides the steps."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from proxform.arrays import Array
+from proxform.form import Point, ProxForm
+from proxform.linalg.systems import Plan, System
+from proxform.operators import Operator
+
+
+@dataclass
+class Kept:
+    """What runs have worked out about the matrices, and the weights that suited them."""
+
+    equilibration: tuple[Array, Array] | None = None
+    column_squares: Array | None = None
+    norms: dict[int, float] = field(default_factory=dict)  # ‖DKE‖, by the Lanczos steps spent on it
+    planned: bool = False
+    plan: Plan | None = None  # the cheapest factor, if any fits
+    system: System | None = None
+    omega: dict[str, float] = field(default_factory=dict)  # the primal weight, by the metric's name
+    row_weights: Array | None = None
+
+
+@dataclass
+class Memory:
+    """`point` holds while the layout is the same, and `kept` while the matrices are the same too."""
+
+    layout: Any = None
+    point: Point | None = None
+    fingerprint: Array | None = None
+    kept: Kept = field(default_factory=Kept)
+
+    def refresh(self, form: ProxForm) -> Kept:
+        """Forget what is stale for this form."""
+        layout = form.size, [(b.atom.name, b.atom.size, b.atom.width) for b in form.h]
+        probe, system = np.sin(np.arange(1.0, form.size + 1)), self.kept.system
+
+        def fingerprint(K: Operator, P: Operator | None) -> Array:
+            images = (A.apply(probe) for A in (K, P) if A is not None)
+            return np.concatenate((*images, form.g.pool(probe * probe), form.f.q > 0))
+
+        now = fingerprint(form.K, form.f.P)
+        self.point = self.point if layout == self.layout else None
+        same = self.point is not None and np.array_equal(now, np.asarray(self.fingerprint))
+        # A system reads the arrays that it was made from, and their owner may have reused them since.
+        if not same or not (system is None or np.array_equal(now, fingerprint(system.K, system.P))):
+            self.kept = Kept()
+        self.layout, self.fingerprint = layout, now
+        return self.kept
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle or a copy has None in its place."""
+        return type(None), ()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of version 1 hold a point."""
+        self.__dict__.update(state, kept=Kept())
