@@ -13,7 +13,7 @@ from proxform.atoms.base import Atom
 from proxform.backends.registry import SOLVERS
 from proxform.modeling.options import COMMON, SPECIAL
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = {path.stem: path for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
 
 

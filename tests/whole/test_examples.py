@@ -9,7 +9,7 @@ import nbformat
 import numpy as np
 import pytest
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 SIZES = {
     "ordered_logistic": 200,
     "dask_lasso": 2000,

@@ -1,0 +1,55 @@
+"""What a solve keeps for the next one, and when that is dropped."""
+
+import pickle
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from support import form_of, report, solve_tightly
+
+from proxform.backends.memory import Memory
+
+
+def program(A, b):
+    x = cp.Variable(A.shape[1])
+    return cp.Minimize(cp.sum(x)), A @ x == b, x >= 0
+
+
+def test_each_part_goes_stale_by_its_own_rule(rng):
+    A, memory = rng.standard_normal((3, 8)), Memory()
+    kept = memory.refresh(form := form_of(*program(A, 1)))
+    memory.point = form.origin()
+    assert memory.refresh(form_of(*program(A.copy(), 2))) is kept
+    assert memory.refresh(form_of(*program(2 * A, 2))) is not kept and memory.point is not None
+    memory.refresh(form_of(*program(A[:2], 2)))
+    assert memory.point is None
+
+
+@pytest.mark.parametrize("shape", [(30, 100), (60, 70)])
+def test_a_factor_is_dropped_when_its_array_is_reused(shape, solver, rng):
+    buffer = rng.standard_normal(shape)
+    A, b = cp.Parameter(shape, value=buffer), cp.Parameter(shape[0], value=buffer @ rng.random(shape[1]))
+    goal, *rules = program(A, b)
+    problem = cp.Problem(goal, rules)
+    problem.solve(solver=solver)
+    A.value, b.value = buffer.copy(), buffer @ rng.random(shape[1])
+    buffer[:] = rng.standard_normal(shape)
+    value = problem.solve(solver=solver, max_iters=3000)
+    assert report(problem).status == "optimal" and value == pytest.approx(solve_tightly(problem), rel=1e-5)
+
+
+def test_reweighting_stays_as_quick_as_a_cold_solve(solver, rng):
+    A, x, w = rng.standard_normal((30, 50)), cp.Variable(50, nonneg=True), cp.Parameter(50)
+    problem, mean = cp.Problem(cp.Minimize(w @ x), [A @ x == A[:, :8] @ rng.random(8)]), np.ones(50)
+    for _ in range(25):
+        x.value, w.value = mean, mean**-0.5
+        problem.solve(solver=solver, max_iters=300)
+        assert problem.status == "optimal"
+        mean += 0.8 * (x.value - mean)
+
+
+def test_a_pickle_leaves_the_cache_out(rng):
+    goal, *rules = program(rng.random((3, 8)), 1)
+    problem = cp.Problem(goal, rules)
+    problem.solve(solver="PDHG")
+    assert b"proxform.backends" not in pickle.dumps(problem)

@@ -1,0 +1,61 @@
+"""Factors, their sizes, and the threads of BLAS."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from proxform.linalg.factor_size import factor_size
+from proxform.linalg.gram import ALIASING, Gram
+from proxform.linalg.systems import saddle_matrix
+from proxform.linalg.threads import blas_threads
+from proxform.operators import Sparse
+
+
+def unordered(rng, n):
+    """Rows whose columns are out of order, and repeat."""
+    return sp.csr_array((rng.standard_normal(600), rng.integers(n, size=600), np.arange(0, 601, 3)))
+
+
+@pytest.mark.parametrize("make", [unordered, lambda rng, n: rng.standard_normal((200, n))])
+@pytest.mark.parametrize("has_base", [False, True])
+@pytest.mark.parametrize("n", [40, ALIASING])
+def test_gram_systems(make, has_base, n, rng):
+    A, r, base = make(rng, n), rng.standard_normal(n), np.ones((n, n)) if has_base else None
+    stored, gram = A.size, Gram(A, base)
+    for weights in rng.lognormal(size=(2, 200)):
+        x = gram.solver(weights, np.full(n, 0.1))(r)
+        product = A.T @ (weights * (A @ x)) + 0.1 * x + (0 if base is None else base @ x)
+        np.testing.assert_allclose(product, r, atol=1e-10)
+    assert A.size == stored
+
+
+def test_a_singular_gram_matrix_still_factors(rng):
+    A = rng.standard_normal((5, 30))
+    r = A.T @ rng.standard_normal(5)
+    np.testing.assert_allclose(A.T @ A @ Gram(A).solver(np.ones(5), np.zeros(30))(r), r, atol=1e-8)
+
+
+def test_the_size_of_a_factor_is_foreseen(rng):
+    def entries(A):
+        return factor_size(saddle_matrix(Sparse(A), None), np.inf, 1000)[0]
+
+    band = sp.diags_array([1.0] * 20, offsets=range(20), shape=(1000, 1000), format="csr")
+    assert entries(band[rng.permutation(1000)]) < 4 * band.nnz
+    assert entries(sp.random_array((1000, 1000), density=0.02, rng=rng)) == 1000**2 / 2
+
+
+def threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def test_blas_threads_follow_the_youngest_block_and_come_back():
+    with threadpool_limits(2):
+        before = threads()
+        with pytest.raises(ZeroDivisionError), blas_threads(False):
+            assert threads() == {1}
+            with blas_threads(True):
+                assert threads() == before
+            assert threads() == {1}
+            raise ZeroDivisionError
+        assert threads() == before
