@@ -90,8 +90,9 @@ class ProxForm:
     def convex(self) -> bool:
         return self.f.convex and all(block.atom.convex for block in (*self.g, *self.h))
 
-    def origin(self) -> "Point":
-        return Point(np.zeros(self.size), np.zeros(self.h.size))
+    def start(self, x: Array | None = None) -> "Point":
+        """x, or the origin, with no multipliers yet."""
+        return Point(np.zeros(self.size) if x is None else x, np.zeros(self.h.size))
 
     def rows_of(self, chosen: Callable[[Term], bool]) -> Array:
         """The rows of K that belong to the chosen terms."""

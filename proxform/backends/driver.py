@@ -14,10 +14,6 @@ from proxform.linalg.threads import blas_threads
 
 CHECK_OVERHEAD = 50_000  # nanoseconds of interpreter time in one stopping test
 GAP_RANGE = 2.0  # how far a prediction may move the gap between two tests
-LONGEST_GAP = 200  # steps between two tests
-HEAP_BLOCK = (
-    30_000_000  # bytes; once it has freed this much, glibc reuses long vectors instead of unmapping them
-)
 HEAVY_PRODUCT, HEAVY_GROUP = 1.5e5, 50_000  # nanoseconds, and entries of a matrix under a spectral atom
 STEP_LIMIT = 300_000  # where none is given
 PATIENCE = 20_000  # steps, or
@@ -40,8 +36,6 @@ def drive(
     """
     form, watcher, first = work.form, limits.watcher, steps
     ratio, due, point = 2 + CHECK_OVERHEAD / form.step_cost, steps + 1, start
-    if form.size + form.h.size > 10_000 or form.K.entries > 1e5:
-        np.empty(HEAP_BLOCK, np.uint8)
     best = previous = None
     stop = halt = ""
     prover, referee = Prover(work, limits, drive, probe), Referee(work)
@@ -61,11 +55,9 @@ def drive(
                     stop = "stopped by the callback"
                 if not (stop or steps >= due):
                     continue  # watching does not change where a run ends
-                best = now if best is None or doubted or now.error <= best.error else best
+                best = now if best is None or doubted or now.passed or now.error <= best.error else best
                 work.errors.append((steps - first, now.error))
                 work.residuals = now.errors.primal, now.errors.dual
-                if now.passed:
-                    best = now
                 if stop or now.passed:
                     break
                 if not np.isfinite(now.at.x).all():
@@ -117,7 +109,7 @@ def _gap(work: Workspace, ratio: float) -> int:
     if error < before < np.inf:
         ahead = (now - then) * np.log(error / work.eps) / np.log(before / error)
         gap = min(max(ahead + 1, gap / GAP_RANGE), gap * GAP_RANGE)
-    return min(round(gap), LONGEST_GAP)
+    return round(gap)
 
 
 def _limit(limits: Limits, steps: int) -> str:

@@ -47,9 +47,7 @@ def solve_locally(
             for attempt in range(int(restarts) + 1):
                 path = published or partial(penalty_path, random=random if attempt else None)
                 search.follow(path, search.scattered(random) if attempt else start.x)
-                if (
-                    search.best is not None and search.best.status == "unbounded"
-                ):  # on a part, so on the whole
+                if search.best is not None and search.best.status == "unbounded":  # if a part is, all is
                     return replace(search.best, steps=search.steps)
             return search.finish()
         except _CutShort as reason:
@@ -83,16 +81,14 @@ class _Search:
         )
 
     def follow(self, path: Run, x: Array) -> None:
-        origin = Point(x, np.zeros(self.work.form.h.size))
-        self.refit_near(
-            self.run(for_at_most(SEARCH_STEPS, path), self.work, origin, published=True).best.at.x
-        )
+        end = self.run(for_at_most(SEARCH_STEPS, path), self.work, self.work.form.start(x), published=True)
+        self.refit_near(end.best.at.x)
 
     def refit_near(self, x: Array) -> None:
         """Refit on the support of x, and then move to neighbouring supports while that helps."""
         form = self.work.form
         x = form.g.prox(x, VANISHING * self.work.scaling.E**2)
-        current = self.refit(self.restricted(x, form.K.apply(x)), Point(x, np.zeros(form.h.size)))
+        current = self.refit(self.restricted(x, form.K.apply(x)), form.start(x))
         for _ in range(MOVES):
             if current is None or current.status != "optimal":
                 return

@@ -78,4 +78,4 @@ class Prover:
         return replace(found, best=now, farkas=found.farkas._replace(y=y, z=z))
 
     def _afresh(self, run: Run, form: ProxForm, steps: int, probe: bool) -> Result:
-        return self.drive(run, Workspace(form, self.work.eps), form.origin(), self.limits, steps, probe=probe)
+        return self.drive(run, Workspace(form, self.work.eps), form.start(), self.limits, steps, probe=probe)

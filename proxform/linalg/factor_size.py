@@ -2,14 +2,12 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
 from proxform.arrays import Array, Matrix
 from proxform.kernels import kernel
 
 NEIGHBOURS, HOPS, SAMPLE = 12, 4, 5  # of the test for a tangled matrix
-BANDED = 4  # a factor at most this many times fuller than its matrix needs no better order
 
 
 def factor_size(upper: Matrix, limit: float, side: int) -> tuple[float, float]:
@@ -25,23 +23,19 @@ def factor_size(upper: Matrix, limit: float, side: int) -> tuple[float, float]:
     crowded = np.diff(starts) > max(40, 4 * size**0.5)
     rest = np.flatnonzero(~crowded)
     sparse = pattern[rest][:, rest] if crowded.any() else pattern
-
-    def count(order: Array, limit: float) -> tuple[float, float]:
-        order = np.concatenate((rest[order], np.flatnonzero(crowded)))
-        return _count(starts, rows, order, _inverse(order), float(limit))
-
-    if not rest.size:
-        return count(rest, limit)
-    if _is_tangled(sparse):
+    if rest.size and _is_tangled(sparse):
         return side**2 / 2, side**3 / 3
-    found = count(reverse_cuthill_mckee(sparse, symmetric_mode=True), min(limit, BANDED * upper.nnz))
-    if np.isfinite(found[0]):
-        return found
-    # SciPy offers minimum degree only through a factorisation: ask for one that drops every entry.
-    dominant, options = (sparse + size * sp.eye_array(rest.size)).tocsc(), {"SymmetricMode": True}
+    order = np.concatenate((rest[_minimum_degree(sparse)] if rest.size else rest, np.flatnonzero(crowded)))
+    return _count(starts, rows, order, _inverse(order), float(limit))
+
+
+def _minimum_degree(pattern: Matrix) -> Array:
+    """SciPy offers this order only through a factorisation: ask for one that drops every entry."""
+    size, options = pattern.shape[0], {"SymmetricMode": True}
+    dominant = (pattern + size * sp.eye_array(size)).tocsc()
     narrow = {"panel_size": 1, "relax": 1}  # the default panels' work arrays outweigh the matrix
     factors = spilu(dominant, 1e3, 1, None, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options, **narrow)
-    return count(_inverse(factors.perm_c), limit)
+    return _inverse(factors.perm_c)
 
 
 def _inverse(permutation: Array) -> Array:

@@ -13,7 +13,6 @@ from proxform.linalg.threads import blas_threads
 
 THIN = 0.12  # share of nonzeros below which a Gram matrix is summed entry by entry
 SHARED_ORDER = 700  # from this order on, a factorisation gains from several threads
-ALIASING, PADDING = 256, 8  # rows of a multiple of this length evict each other from the cache, unless padded
 JITTERS = np.logspace(-15, 1, 9)  # relative, on the diagonal: the first that outweighs rounding is used
 
 
@@ -23,41 +22,31 @@ class Gram:
     def __init__(self, A: Matrix, base: Array | None = None) -> None:
         thin = sp.issparse(A) and A.nnz < THIN * A.shape[0] * A.shape[1]
         self.A: Matrix = _in_order(A) if thin else dense(A)
-        self.base, self.order = base, A.shape[1]
-        self.padding = np.ones(0 if self.order % ALIASING else PADDING)  # the diagonal of an extra block
-        self.G = np.empty((self.order + self.padding.size,) * 2)
+        self.base, self.G = base, np.empty((A.shape[1],) * 2)
 
     def solver(self, weights: Array, diagonal: Array) -> Callable[[Array], Array]:
         """Each factor overwrites the one before."""
         for jitter in JITTERS:
             G = self._matrix(weights)
-            np.fill_diagonal(G, (G.diagonal() + self._padded(diagonal)) * (1 + jitter))
+            np.fill_diagonal(G, (G.diagonal() + diagonal) * (1 + jitter))
             with blas_threads(len(G) >= SHARED_ORDER):
                 L, failed = dpotrf(G.T, lower=True, clean=False, overwrite_a=True)
             if not failed:
                 break
         else:
             raise np.linalg.LinAlgError("the Gram matrix is not positive definite")
-
-        def solve(r: Array) -> Array:
-            half = dtrsv(L, self._padded(r), lower=True, overwrite_x=True)
-            return dtrsv(L, half, lower=True, trans=1, overwrite_x=True)[: r.size]
-
-        return solve
-
-    def _padded(self, v: Array) -> Array:
-        return np.concatenate((v, self.padding))
+        return lambda r: dtrsv(L, dtrsv(L, r, lower=True), lower=True, trans=1, overwrite_x=True)
 
     def _matrix(self, weights: Array) -> Array:
-        A, G, n = self.A, self.G, self.order
-        G[:, 0 if sp.issparse(A) else n :] = 0.0
+        A, G = self.A, self.G
         if sp.issparse(A):
+            G[:] = 0.0
             _add_outer_products(G, A.indptr.astype(np.uint64), A.indices.astype(np.uint32), A.data, weights)
         else:
             scaled = A * np.sqrt(weights)[:, None]
-            np.matmul(scaled.T, scaled, out=G[:n, :n])
+            np.matmul(scaled.T, scaled, out=G)
         if self.base is not None:
-            G[:n, :n] += self.base
+            G += self.base
         return G
 
 

@@ -16,12 +16,11 @@ from proxform.operators import Operator
 
 FLOP = 0.025  # nanoseconds for one dense floating-point operation
 RUN, FACTORS = 90, 7  # steps and factorisations in a typical run
+SOLVE_ERROR = 1e-5  # relative; beyond it, each solve is refined once
 MARK = 1e-300  # holds a place on the diagonal
 
 
 class System(ABC):
-    refine_above = 1e-5  # relative error of a solve beyond which each one is refined once
-
     def __init__(self, K: Operator, P: Operator | None) -> None:
         self.K, self.P, self.refine = K, P, False
         self.d = self.R = np.zeros(0)
@@ -34,7 +33,7 @@ class System(ABC):
         self.d, self.R = d, R
         x = np.sin(np.arange(1.0, d.size + 1)) / np.sqrt(d)
         error = (self._solve(self.multiply(x)) - x) * np.sqrt(d)
-        self.refine = norm(error) > self.refine_above * d.size**0.5
+        self.refine = norm(error) > SOLVE_ERROR * d.size**0.5
 
     def multiply(self, x: Array) -> Array:
         product = self.d * x + self.K.adjoint(self.R * self.K.apply(x))

@@ -11,7 +11,7 @@ from proxform.atoms.blocks import Block, Blocks
 from proxform.atoms.custom import CallableError, CustomFunction
 from proxform.backends.splitting.smooth_part import selection
 from proxform.backends.workspace import Workspace
-from proxform.form import Point, ProxForm, Quadratic, Term
+from proxform.form import ProxForm, Quadratic, Term
 from proxform.modeling.extensions import as_operator, checked
 from proxform.modeling.options import parse
 from proxform.modeling.reports.report import Report
@@ -59,7 +59,7 @@ def tfocs(
         blocks.append(Block(CustomFunction(one, *parts, None, width=x0.size), slice(0, x0.size)))
     form = ProxForm(Quadratic(np.zeros(x0.size), np.zeros(x0.size)), Blocks(blocks, x0.size), [term])
 
-    observer, start = Observer(chosen, verbose, started), Point(x0.ravel(order="F"), np.zeros(D.shape[0]))
+    observer, start = Observer(chosen, verbose, started), form.start(x0.ravel(order="F"))
     observer.begin(f"{x0.size} variables", start.x)
     with closing(observer):
         result = run(chosen, Workspace(form, chosen.eps), start, observer)

@@ -17,7 +17,6 @@ from proxform.backends.pdhg.default import restarted
 from proxform.backends.referee import Referee
 from proxform.backends.runs import Limits, Result
 from proxform.backends.workspace import Workspace
-from proxform.form import Point
 from proxform.modeling.reports.report import Report
 from proxform.reductions import hooks
 from proxform.reductions.assembly.reduced import Reduced
@@ -105,9 +104,7 @@ def _well_inside(reduced: Reduced, x: Array, strictly: bool) -> Array | None:
     form, start, inner = Reduced(search).form, np.zeros(search.size), x.copy()
     for v in variables:
         start[search.slots[v.id].columns] = x[model.slots[v.id].columns]
-    found = drive(
-        restarted, Workspace(form, DEPTH**2), Point(start, np.zeros(form.h.size)), Limits(SEARCH_STEPS)
-    )
+    found = drive(restarted, Workspace(form, DEPTH**2), form.start(start), Limits(SEARCH_STEPS))
     for v in variables:
         inner[model.slots[v.id].columns] = found.best.at.x[search.slots[v.id].columns]
     return inner if found.farkas is None and np.isfinite(inner).all() else None

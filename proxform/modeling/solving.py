@@ -70,7 +70,7 @@ def solve(
         )
     form = reduced.form
     work = Workspace(form, options.eps, memory)
-    start = memory.point or form.origin()
+    start = memory.point or form.start()
     if warm_start:
         start = start._replace(x=source.start(start.x))
     observer = Observer(options, verbose, started, source.problem.variables(), source.values, model.sign)
@@ -106,12 +106,8 @@ def solve(
         print(report)
     if result.status == "user_limit":
         warn_unfinished(report)
-    stats = {
-        "setup_time": ready - began,
-        "solve_time": time.perf_counter() - ready,
-        "num_iters": result.steps,
-    }
-    stats["solver_specific_stats"] = report  # type: ignore[assignment]
+    times = {"setup_time": ready - began, "solve_time": time.perf_counter() - ready}
+    stats = {**times, "num_iters": result.steps, "solver_specific_stats": report}
     return source.invert(hooks.Solution(result.status, report.objective, values, duals, stats))
 
 

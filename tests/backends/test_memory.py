@@ -18,7 +18,7 @@ def program(A, b):
 def test_each_part_goes_stale_by_its_own_rule(rng):
     A, memory = rng.standard_normal((3, 8)), Memory()
     kept = memory.refresh(form := form_of(*program(A, 1)))
-    memory.point = form.origin()
+    memory.point = form.start()
     assert memory.refresh(form_of(*program(A.copy(), 2))) is kept
     assert memory.refresh(form_of(*program(2 * A, 2))) is not kept and memory.point is not None
     memory.refresh(form_of(*program(A[:2], 2)))

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from proxform.linalg.factor_size import factor_size
-from proxform.linalg.gram import ALIASING, Gram
+from proxform.linalg.gram import Gram
 from proxform.linalg.systems import saddle_matrix
 from proxform.linalg.threads import blas_threads
 from proxform.operators import Sparse
@@ -19,7 +19,7 @@ def unordered(rng, n):
 
 @pytest.mark.parametrize("make", [unordered, lambda rng, n: rng.standard_normal((200, n))])
 @pytest.mark.parametrize("has_base", [False, True])
-@pytest.mark.parametrize("n", [40, ALIASING])
+@pytest.mark.parametrize("n", [40, 256])
 def test_gram_systems(make, has_base, n, rng):
     A, r, base = make(rng, n), rng.standard_normal(n), np.ones((n, n)) if has_base else None
     stored, gram = A.size, Gram(A, base)

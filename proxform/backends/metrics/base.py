@@ -47,7 +47,7 @@ class Metric(ABC):
     reflection = 1.0  # how much of the full reflection the step tolerates
     patience: float  # the share of all steps after which the weights are renewed in any case
     stage: int  # the fewest steps between two changes of the weights
-    lean: float  # the power by which ω also leans towards the residual that lags
+    lean = 0.1  # the power by which ω also leans towards the residual that lags
     R: Array
     lengths: Array  # the weight of each entry of a packed u in its length
 

@@ -10,10 +10,7 @@ from proxform.form import Point
 from proxform.linalg.vectors import add_product, weighted_difference
 from proxform.operators.base import LANCZOS_STEPS, spectral_norm
 
-LEAN = 0.05
-FAR_AHEAD = 30.0  # factor between the residuals
 LENGTHEN, SHORTEN = 1.5, 1.15  # factors on the steps; the second is a margin beyond the excess that was seen
-LONGEST = 100.0  # times the steps that ‖DKE‖ allows
 FIRST_STEP = 0.1  # the first dual step, as a share of the curvature, if all terms are smooth
 ROUGH = 3  # Lanczos steps
 UNSTABLE = 0.95  # of the limit √(τR)·‖K‖ = 1
@@ -36,13 +33,12 @@ class DiagonalMetric(Metric):
         steps = 0 if not D2.size else ROUGH if guarded else LANCZOS_STEPS
         self.norm = work.kept.norms.get(steps) or spectral_norm(gram, E.size, steps) ** 0.5 or 1.0
         work.kept.norms[steps] = self.norm
-        self.least = self.norm / LONGEST
         # An explicit gradient step of length 1/L leaves half of the reflection.
         self.reflection = 1.0 if self.form.f.P is None else 0.5
         curvatures = Loss(self.form).curvatures
-        self.smooth = curvatures.size > 0 and np.isfinite(curvatures).all()
-        self.lean = 0.0 if self.smooth else LEAN
-        if self.smooth and self.name not in work.kept.omega:
+        smooth = curvatures.size > 0 and np.isfinite(curvatures).all()
+        self.lean *= not smooth
+        if smooth and self.name not in work.kept.omega:
             self.omega = FIRST_STEP * self.norm * np.exp(np.log(curvatures / D2).mean())
         self.set_weight(self.omega if D2.size else NO_ROWS * self.scaling.weight)
 
@@ -89,13 +85,11 @@ class DiagonalMetric(Metric):
         self.set_weight(self.omega)
 
     def lengthen(self) -> None:
-        self.norm = max(self.norm / LENGTHEN, self.least)
+        self.norm /= LENGTHEN
 
     def products(self, a: Array, b: Array) -> tuple[float, float]:
         weighted = a / self.step
         return dot(weighted, a), dot(weighted, b)
 
     def adapt(self, dx: Array, dy: Array, dz: Array) -> None:
-        # Multipliers that are not unique drift without progress; a primal residual far ahead shows it.
-        drift = 1.0 if self.smooth else min(1.0, FAR_AHEAD * self.work.imbalance()) ** 0.7
-        self.set_weight(self.moved_weight(norm(dx / self.scaling.E), drift * norm(dy / self.scaling.D)))
+        self.set_weight(self.moved_weight(norm(dx / self.scaling.E), norm(dy / self.scaling.D)))

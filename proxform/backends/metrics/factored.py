@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from proxform.arrays import Array, dot, largest
+from proxform.arrays import Array, dot
 from proxform.atoms.base import Atom
 from proxform.atoms.functions.elementwise import Square
 from proxform.atoms.sets.simple import Box
@@ -14,15 +14,12 @@ from proxform.form import Point
 from proxform.linalg.systems import Plan
 from proxform.linalg.vectors import add_product, weighted_difference
 
-STAGES = 10, 40  # steps between two factorisations, at least: the costlier the factor, the more
 ROW_JUMP = 10.0  # at most, for one row's weight at one restart
 ROW_RANGE = 1e5  # around ω; equations sit at the top
 ROW_FLOOR = 3e-2  # of the typical movement, so that a row at rest keeps its weight
-ROW_POWER, CONE_POWER = 0.25, 0.1  # of the ratio of squared movements; a cone turns, and swings if pushed
+ROW_POWER = 0.25  # of the ratio of squared movements
 CONE_ANCHOR = 0.3  # how much a cone's position counts beside its movement, which steadies its weight
-LEAST = 1e-4  # the smallest ω, as a share of the typical slope over the size of the iterate
 ROUNDING = 1e-14  # of z
-SOLVE_ERROR = 1e-3  # relative; so much needs no refinement, because the next step corrects it
 PROXIMAL = 1e-6  # times ω: the weight on entries that g leaves free, which keeps the system definite
 
 
@@ -33,7 +30,7 @@ class FactoredMetric(Metric):
     Any positive R is allowed, so each row gets the weight at which its z and its y move equally.
     """
 
-    name, patience, lean = "factored", 0.05, 0.1
+    name, patience, stage = "factored", 0.05, 10
 
     def __init__(self, work: Workspace, plan: Plan) -> None:
         super().__init__(work)
@@ -41,10 +38,8 @@ class FactoredMetric(Metric):
         # A P that is not convex stays out of the matrix, and its norm takes its place.
         work.kept.system = work.kept.system or plan.make(form.K, form.f.P if form.f.convex else None)
         self.m, self.system = m, work.kept.system
-        self.system.refine_above = SOLVE_ERROR
         self.diagonal = form.f.q if form.f.convex else work.curvature / self.scaling.E**2 + form.f.q
         self.cost += plan.solve
-        self.stage = min(max(round(plan.factor / self.cost / 2), STAGES[0]), STAGES[1])
         self.units = np.concatenate((self.scaling.D, 1 / self.scaling.E)) ** 2
 
         # Some rows need no guess: equations, entries that g leaves free, and squares.
@@ -53,10 +48,8 @@ class FactoredMetric(Metric):
         for blocks, rows in ((form.h, fixed[:m]), (form.g, fixed[m:])):
             for block in blocks:
                 if isinstance(box := block.atom, Box):
-                    free = np.isinf(box.lower) & np.isinf(box.upper)
-                    rows[block.where] = np.where(
-                        free, rows[block.where], ROW_RANGE * (box.lower == box.upper)
-                    )
+                    free, equal = np.isinf(box.lower) & np.isinf(box.upper), box.lower == box.upper
+                    rows[block.where] = np.where(free, rows[block.where], ROW_RANGE * equal)
                 else:
                     rows[block.where] = 0
         for block in form.h:
@@ -128,28 +121,21 @@ class FactoredMetric(Metric):
         dual, b = b.sum(), b * self.adaptive
         if 0 < (total := a.sum() + b.sum()) < np.inf:
             floor = ROW_FLOOR**2 * total / 2 / np.count_nonzero(self.adaptive)
-            change = (self.pool(b + floor) / self.pool(a + floor)) ** np.where(
-                self.cones, CONE_POWER, ROW_POWER
-            )
+            change = (self.pool(b + floor) / self.pool(a + floor)) ** ROW_POWER
             weights = self.pool(_within(self.weights * _within(change, ROW_JUMP), ROW_RANGE))
             self.weights = self.work.kept.row_weights = np.where(self.adaptive, weights, self.weights)
-        # Where the multipliers tend to zero, ω would follow them until the constraints no longer count.
-        size = max(self.scaling.primal, largest(self.latest[1] * np.sqrt(self.units)))
         omega = self.moved_weight(primal**0.5, self.omega * dual**0.5)
         # y is R times a difference of numbers like z. If it moves by their rounding alone, R is too high.
         if 0 < dual < ROUNDING**2 * dot(self.latest[1] ** 2, self.R * self.guessed):
             omega = self.omega / ROW_JUMP
-        self.set_weight(max(omega, LEAST * self.scaling.dual / size))
+        self.set_weight(omega)
 
     def pool(self, amounts: Array) -> Array:
         return np.concatenate((self.form.h.pool(amounts[: self.m]), self.form.g.pool(amounts[self.m :])))
 
     def rows_of(self, chosen: Callable[[Atom], bool]) -> Array:
-        mask = np.zeros(self.units.size, bool)
-        for blocks, part in ((self.form.h, mask[: self.m]), (self.form.g, mask[self.m :])):
-            for block in blocks:
-                part[block.where] |= chosen(block.atom)
-        return mask
+        parts = self.form.h, self.form.g
+        return np.concatenate([part.spread(lambda block: chosen(block.atom), bool) for part in parts])
 
 
 def _within(values: Array, factor: float) -> Array:

@@ -25,10 +25,7 @@ def penalty_path(work: Workspace, start: Point, random: np.random.Generator | No
     A path that starts low forgets its start. So a restart joins it late, and weighs the entries at random.
     """
     metric = _metric(work, prefer_factor=True)
-    if (
-        not isinstance(metric, FactoredMetric)
-        or not (hard := metric.rows_of(lambda atom: not atom.convex)).any()
-    ):
+    if not (isinstance(metric, FactoredMetric) and (hard := metric.rows_of(lambda a: not a.convex)).any()):
         yield from shifted_distance(metric, start, convex=False)
     assert isinstance(metric, FactoredMetric)
     # A bounded set that keeps a concave objective from running away must hold from the start.

@@ -14,7 +14,6 @@ PASS = 3.0  # nanoseconds of a step, for each entry of u, that justify rememberi
 SHORTEST = 6  # steps in a cycle: a restart forgets them all
 SUFFICIENT = 0.1  # restart when the step has shrunk to this share of the first one
 NECESSARY = 0.5  # a cycle that does not reach this share has failed
-WINDOW, PROGRESS = 40, 0.9  # it also fails if so many steps do not shrink the step to this share
 MISSED = 1.5  # an extrapolation missed if its step is this many times the shortest so far
 MIXING = 0.5  # share of the reflection that is added to each step
 RIDGE = 1e-6  # on the older coefficients, so that equal residuals give a plain step
@@ -26,7 +25,7 @@ def anderson(metric: Metric, anchor: Step, before: int) -> Cycle:
     u = metric.pack(anchor.x, anchor.y)
     step, Tu = metric.pdhg(u)
     yield metric.point(*step)
-    first = least = earlier = last = metric.distance(Tu, u)
+    first = least = last = metric.distance(Tu, u)
     depth = int(min(max(metric.cost / (PASS * u.size), DEPTHS[0]), DEPTHS[1]))
     history, best = History(u, metric.lengths / (first or 1.0), 1 + MIXING * metric.reflection, depth), step
     history.add(u, Tu)
@@ -44,10 +43,6 @@ def anderson(metric: Metric, anchor: Step, before: int) -> Cycle:
             best, least = step, r
         if k >= max(SHORTEST, metric.stage) and (r <= SUFFICIENT * first or metric.is_due(k, before)):
             break
-        if k % WINDOW == 0:
-            if not least <= PROGRESS * earlier:
-                return End(step, k, failed=True)
-            earlier = least
         last = r
     return End(step, k, failed=not least <= NECESSARY * first)
 

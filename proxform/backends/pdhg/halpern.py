@@ -8,25 +8,23 @@ from proxform.backends.metrics.base import Cycle, End, Metric, Step
 from proxform.linalg.vectors import combine
 
 SUFFICIENT = 0.2  # restart when the step has shrunk to this share of the first one
-NECESSARY = 0.5  # or to this share, and has begun to grow
 
 
 def halpern(metric: Metric, anchor: Step, before: int) -> Cycle:
     """With T one PDHG step:  u ← (k+1)/(k+2)·(2·T(u) − u) + 1/(k+2)·u⁰, after `before` steps of the run."""
     u = u0 = metric.pack(anchor.x, anchor.y)
     first, last, safe = np.inf, np.inf, anchor
-    look = max(metric.stage, min(before // 30, 10))  # restarts come soon at first, then more rarely
     for k in count():
         step, Tu = metric.pdhg(u)
         yield metric.point(*step)
 
-        if k % look == 0:
+        if k % metric.stage == 0:
             r = metric.distance(Tu, u)
             if k == 0:
                 first = r
             elif r > last and (excess := metric.overshoot(Tu - u)):
                 return End(safe, k, excess=excess)
-            elif r <= SUFFICIENT * first or last < r <= NECESSARY * first or metric.is_due(k, before):
+            elif r <= SUFFICIENT * first or metric.is_due(k, before):
                 break
             last, safe = r, step
         w, gamma = (k + 1) / (k + 2), metric.reflection

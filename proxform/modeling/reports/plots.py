@@ -15,9 +15,7 @@ NOT_PARAMETERS = {"step", "seconds", "objective", "factored", *RESIDUALS}
 def _panels(count: int) -> tuple[Any, Any]:
     pyplot = optional("matplotlib.pyplot", "Plotting")
     figure, axes = pyplot.subplots(1, count, figsize=(4.0 * count, 3.3), layout="constrained", squeeze=False)
-    if (
-        "inline" in pyplot.get_backend()
-    ):  # a notebook shows the returned figure, and would show an open one again
+    if "inline" in pyplot.get_backend():  # a notebook would show an open figure a second time
         pyplot.close(figure)
     return figure, axes[0]
 
