@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 COMPILE_SECONDS: list[float] = []  # for each kernel so far, so that a comparison can leave them out
+_HELPERS: list[Callable[..., Any]] = []  # that Numba has not been told of yet
 
 
 def kernel(loop: Function, liberties: tuple[str, ...] = ("contract",)) -> Function:
@@ -34,12 +35,21 @@ def summing_kernel(loop: Function) -> Function:
     return kernel(loop, ("contract", "reassoc"))
 
 
+def helper(function: Function) -> Function:
+    """A function that the kernels of its own file may call."""
+    _HELPERS.append(function)
+    return function
+
+
 def _compile(loop: Callable[..., Any], arguments: tuple[Any, ...], liberties: tuple[str, ...]) -> Any:
-    import numba
+    import numba.extending
 
     options = {"nogil": True, "error_model": "numpy", "fastmath": set(liberties)}
     if numba.config.DISABLE_JIT:
         return loop
+    for function in _HELPERS[:]:
+        numba.extending.register_jitable(error_model="numpy")(function)
+    _HELPERS.clear()
     try:
         compiled = numba.njit(cache=True, **options)(loop)
     except RuntimeError:  # no folder to cache in is writable

@@ -29,7 +29,7 @@ class Atom(ABC):
     smooth: ClassVar[bool] = False  # φ has `derivatives`
     exact: ClassVar[bool] = True  # the prox is exact, so that it proves a subgradient
     curvature: ClassVar[float] = np.inf  # a Lipschitz constant of the derivative
-    degree: ClassVar[int] = 1  # far from zero, φ grows like this power
+    degree: ClassVar[float] = 1  # far from zero, φ grows like this power
     any_steps: ClassVar[bool] = False  # the entries of a group may each have their own step
     effort: ClassVar[float] = 2.0  # nanoseconds per entry for one prox
 

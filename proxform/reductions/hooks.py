@@ -113,6 +113,11 @@ def sparse_root(P: Any) -> Any:
     return L[order, :].T.tocsr() if sign > 0 else None
 
 
+def weighted_entries(node: cp.GeoMean) -> Any:
+    """Which entries of each group have a weight in the mean."""
+    return node._keep
+
+
 def packed_order(constraint: SvecPSD) -> int:
     return constraint._n
 

@@ -9,7 +9,7 @@ from support import solve_tightly
 
 from proxform.atoms import blocks, custom
 from proxform.atoms.base import Atom
-from proxform.atoms.functions import elementwise, grouped, spectral, variation
+from proxform.atoms.functions import elementwise, grouped, powers, spectral, variation
 from proxform.atoms.sets import cones, nonconvex
 from proxform.atoms.sets import simple as sets
 
@@ -46,6 +46,10 @@ def slab(least, most, lower, upper):
     return sets.Slab(ONE, (W - 0.7)[None], least * ONE, most * ONE, lower[None], upper[None], width=6)
 
 
+def mean(p, w=ONES, weight=2):
+    return powers.PowerMean(weight * ONE, p, w[None], width=6)
+
+
 def finite_bounds(x):
     return [x[1:] >= LOW[1:], x[0] <= HIGH[0], x[2:] <= HIGH[2:]]
 
@@ -62,10 +66,28 @@ TABLE = {
     "exp": (elementwise.Exp(W), lambda x: W @ cp.exp(x)),
     "log": (elementwise.NegLog(W), lambda x: -W @ cp.log(x)),
     "entropy": (elementwise.NegEntropy(W), lambda x: -W @ cp.entr(x)),
+    "power": (powers.Power(W, 2.7), lambda x: W @ cp.power(x, 2.7, approx=False)),
+    "power of abs": (powers.Power(W, 1.5, 1.0), lambda x: W @ cp.power(cp.abs(x), 1.5)),
+    "power of pos": (powers.Power(W, 1.1, 0.0), lambda x: W @ cp.power(cp.pos(x), 1.1, approx=False)),
+    "squared hinge": (powers.Power(W, 2.0, 0.0), lambda x: W @ cp.square(cp.pos(x))),
+    "sqrt": (powers.Power(W, 0.5), lambda x: -W @ cp.sqrt(x)),
+    "inv_pos": (powers.Power(W, -1.0), lambda x: W @ cp.inv_pos(x)),
+    "3-norm": (mean(3.0), lambda x: 2 * cp.pnorm(x, 3)),
+    "1.2-norm": (mean(1.2), lambda x: 2 * cp.pnorm(x, 1.2)),
+    "0.5-norm": (mean(0.5, weight=0.1), lambda x: -0.1 * cp.pnorm(x, 0.5)),
+    "harmonic": (mean(-1.0, weight=20), lambda x: -20 * cp.pnorm(x, -1)),
+    "geo_mean": (mean(0.0, W / W.sum(), 10), lambda x: -10 * cp.geo_mean(x, W, approx=False)),
+    "tr_inv": (of_eigen(powers.Power(np.ones(3), -1.0)), lambda x: cp.tr_inv(symmetric(x))),
+    "3-ball": (powers.PowerBall(ONE, 2 * ONE, 3.0, width=6), lambda x: [cp.pnorm(x, 3) <= 2]),
+    "one-sided ball": (
+        powers.PowerBall(ONE, ONE, 1.5, 0.0, width=6),
+        lambda x: [cp.sum(cp.pos(x) ** 1.5) <= 1],
+    ),
     "norm2": (grouped.Norm2(W2, width=3), lambda x: W2 @ cp.norm(halves(x), axis=1)),
     "norm_inf": (grouped.NormInf(W2, width=3), lambda x: W2 @ cp.max(cp.abs(halves(x)), axis=1)),
     "max": (grouped.SumLargest(W2, 1.0, width=3), lambda x: W2 @ cp.max(halves(x), axis=1)),
     "sum_largest": (grouped.SumLargest(ONE, 2.5, width=6), lambda x: cp.sum_largest(x, 2.5)),
+    "dotsort": (grouped.SortedSum(ONE, np.sort(W - 1)[None], width=6), lambda x: cp.dotsort(x, W - 1)),
     "log_sum_exp": (grouped.LogSumExp(W2, width=3), lambda x: W2 @ cp.log_sum_exp(halves(x), axis=1)),
     "rel_entr": (grouped.RelativeEntropy(W[:3], width=2), lambda x: W[:3] @ cp.rel_entr(x[::2], x[1::2])),
     "tv": (
@@ -97,7 +119,7 @@ TABLE = {
         cones.ExponentialCone(np.ones(2), width=3),
         lambda x: [cp.ExpCone(x[::3], x[1::3], x[2::3])],
     ),
-    "power": (
+    "power cone": (
         cones.PowerCone(np.ones(2), np.array([[0.3, 0.7], [0.9, 0.1]]), width=3),
         lambda x: [cp.PowCone3D(x[::3], x[1::3], x[2::3], [0.3, 0.9])],
     ),

@@ -57,6 +57,29 @@ class SumLargest(Atom):
         return np.maximum(np.minimum(V, level), V - t[:, None])
 
 
+@dataclass(eq=False)
+class SortedSum(Atom):
+    """Σⱼ wⱼ·(the j-th smallest entry), for increasing w."""
+
+    w: Array
+    name, rule = "sorted weighted sum", "sorting, then pooling adjacent violators"
+    effort = 100.0
+
+    def values(self, X: Array) -> Array:
+        return np.einsum("ij,ij->i", np.sort(X, axis=1), self.w)
+
+    def shrink(self, V: Array, t: Array) -> Array:
+        from scipy.optimize import isotonic_regression
+
+        X = np.empty(V.shape)
+        for x, v, order, slopes in zip(X, V, np.argsort(V, axis=1), t[:, None] * self.w):
+            x[order] = isotonic_regression(v[order] - slopes).x
+        return X
+
+    def slopes(self, magnitude: Array) -> Array:
+        return np.repeat(self.weight * np.abs(self.w).max(axis=1), self.width)
+
+
 class LogSumExp(Atom):
     """log Σ exp(xⱼ)"""
 

@@ -95,7 +95,7 @@ class Spectral(Atom):
 
     def value_at(self, x: Array, slope: Array) -> float:
         """A norm equals its inner product with any subgradient, which spares a decomposition."""
-        return dot(x, slope) if self.degree == 1 else self.value(x)
+        return dot(x, slope) if self.finite else self.value(x)
 
     def _shrunk(self, spectrum: Array, t: Array) -> Array:
         return self.inner.prox(spectrum.ravel(), np.repeat(t, spectrum.shape[1])).reshape(spectrum.shape)
@@ -115,7 +115,9 @@ class OfEigenvalues(Spectral):
     effort = 2 * EIGEN_COST
 
     def spectrum(self, X: Array) -> Array:
-        return np.linalg.eigvalsh(triangle(self.order).unpack(X))
+        values = np.linalg.eigvalsh(triangle(self.order).unpack(X))
+        rounded = (values < 0) & (values > -1e-14 * values[:, -1:])  # a zero, on the edge of a domain
+        return np.where(rounded, 0.0, values)
 
     def shrink(self, V: Array, t: Array) -> Array:
         packing = triangle(self.order)

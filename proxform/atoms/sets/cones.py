@@ -29,7 +29,7 @@ class RotatedCone(Set):
     effort = 10.0
 
     def project(self, V: Array) -> Array:
-        return _rotate(_second_order(_rotate(V)))
+        return rotate(_second_order(rotate(V)))
 
     def prox(self, v: Array, step: Array) -> Array:
         unit = np.sqrt(step)
@@ -67,7 +67,8 @@ class PowerCone(Set):
         return _power(V, self.alpha)
 
 
-def _rotate(V: Array) -> Array:
+def rotate(V: Array) -> Array:
+    """Between the second-order cone and the rotated one, either way."""
     W = V.copy()
     W[:, 0], W[:, 1] = (V[:, 0] + V[:, 1]) * 0.5**0.5, (V[:, 0] - V[:, 1]) * 0.5**0.5
     return W

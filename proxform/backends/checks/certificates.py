@@ -135,4 +135,4 @@ def is_ray(form: ProxForm, x: Array, z: Array, rest: Array) -> bool:
     here = np.array([dot(f.c, x), form.g.value(x), form.h.value(z)])
     there = dot(f.c, further) + form.g.value(further) + form.h.value(z + z * (rows > 0))
     terms = dot(np.abs(f.c), np.abs(x)) + np.abs(here[1:]).sum()
-    return bool(-here.sum() > terms / PROOF and there < 1.5 * here.sum())
+    return bool(-here.sum() > terms / PROOF and there < 1.999 * here.sum())

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from proxform.arrays import Array, members
-from proxform.atoms.functions.elementwise import NegLog, TwoPiece
+from proxform.atoms.functions.elementwise import TwoPiece
 from proxform.atoms.functions.spectral import OfEigenvalues, PSDCone
 from proxform.atoms.functions.variation import TotalVariation
 from proxform.atoms.sets.simple import Box
@@ -82,7 +82,7 @@ def batches(pieces: Sequence[Piece]) -> list[Batch]:
 
 
 def _without_implied(pieces: Sequence[Piece]) -> list[Piece]:
-    """Drop a PSD cone on the very matrix whose log-determinant is taken: its multiplier is zero."""
+    """Drop a PSD cone on the very matrix of a `log_det` or a `tr_inv`: its multiplier is zero."""
 
     def key(arg: Affine) -> Hashable:
         light = arg.light
@@ -92,9 +92,7 @@ def _without_implied(pieces: Sequence[Piece]) -> list[Piece]:
             else tuple(a.tobytes() for a in (light.rows, light.columns, light.values, arg.offset))
         )
 
-    barriers = {
-        key(p.arg) for p in pieces if isinstance(p.atom, OfEigenvalues) and isinstance(p.atom.inner, NegLog)
-    }
+    barriers = {key(p.arg) for p in pieces if isinstance(p.atom, OfEigenvalues) and not p.atom.finite}
     return [p for p in pieces if not (barriers and isinstance(p.atom, PSDCone) and key(p.arg) in barriers)]
 
 

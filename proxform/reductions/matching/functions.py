@@ -10,8 +10,10 @@ import numpy as np
 from proxform.arrays import Array
 from proxform.atoms.base import Atom
 from proxform.atoms.functions.elementwise import Exp, Huber, Logistic, NegEntropy, NegLog, Square, TwoPiece
-from proxform.atoms.functions.grouped import LogSumExp, Norm2, NormInf, RelativeEntropy, SumLargest
+from proxform.atoms.functions.grouped import LogSumExp, Norm2, NormInf, RelativeEntropy, SortedSum, SumLargest
+from proxform.atoms.functions.powers import Power, PowerMean
 from proxform.atoms.functions.spectral import OfEigenvalues, OfSingularValues
+from proxform.reductions import hooks
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.rules import Lower, packed, spread, times
 from proxform.reductions.constants import by_groups, constant, flat
@@ -41,18 +43,19 @@ def match(node: Any, lower: Lower) -> Match | None:
 
 def operands(node: Any) -> list[Any]:
     """The arguments that the node's rule lowers."""
-    inner = _squared_norm(node)
-    return node.args if inner is None else inner.args
+    if (inner := _squared_norm(node)) is not None:
+        return inner.args
+    return [_base(node)[0]] if _exponent(node) > 1 else node.args
 
 
-def _grouped(node: Any, lower: Lower) -> Affine:
+def grouped(node: Any, lower: Lower) -> Affine:
     arg, axis = node.args[0], getattr(node, "axis", None)
     return lower(arg) if axis is None else lower(arg).take(by_groups(arg.shape, axis))
 
 
 def _each(make: Callable[[Array], Atom], sign: float = 1.0, shift: float = 0.0) -> Callable[..., Match]:
     def rule(node: Any, lower: Lower) -> Match:
-        arg = _grouped(node, lower)
+        arg = grouped(node, lower)
         return Match(make(np.ones(arg.size)), arg.shifted(shift) if shift else arg, sign)
 
     return rule
@@ -60,7 +63,7 @@ def _each(make: Callable[[Array], Atom], sign: float = 1.0, shift: float = 0.0) 
 
 def _per_group(make: Callable[..., Atom], sign: float = 1.0, **settings: Any) -> Callable[..., Match]:
     def rule(node: Any, lower: Lower) -> Match:
-        arg = _grouped(node, lower)
+        arg = grouped(node, lower)
         atom = make(np.ones(node.size), width=arg.size // node.size, **settings)
         return Match(atom, arg if sign > 0 else arg.scaled(-1.0), sign)
 
@@ -71,25 +74,52 @@ def _is_norm2(node: Any) -> bool:
     return isinstance(node, cp.Pnorm) and node.p == 2
 
 
-def _is_square(node: Any) -> bool:
-    return isinstance(node, cp.Power) and node.p.value == 2
+def _exponent(node: Any) -> float:
+    """Of a power, or of a sum of squares over a constant; otherwise NaN."""
+    if isinstance(node, cp.quad_over_lin):
+        return 2.0 if node.args[1].is_constant() and constant(node.args[1]).item() > 0 else np.nan
+    return float(node.p.value) if isinstance(node, cp.Power) else np.nan
 
 
 def _squared_norm(node: Any) -> Any:
     """The 2-norm that the node squares, if that is what it does."""
-    summed = isinstance(node, cp.quad_over_lin) and node.axis is None and node.args[1].is_constant()
-    return node.args[0] if (summed or _is_square(node)) and _is_norm2(node.args[0]) else None
+    whole = _exponent(node) == 2 and getattr(node, "axis", None) is None
+    return node.args[0] if whole and _is_norm2(node.args[0]) else None
 
 
-def _squares(node: Any, lower: Lower) -> Match | None:
-    divisor = 1.0
-    if isinstance(node, cp.quad_over_lin):
-        divisor = constant(node.args[1]).item() if node.args[1].is_constant() else 0.0
-    if divisor <= 0 or (isinstance(node, cp.Power) and not _is_square(node)):
+def _base(node: Any) -> tuple[Any, float, float]:
+    """z, a sign and `negative`, such that a power beyond 1 is our `Power` of sign·z.
+
+    This sees through `abs`, `pos` and `neg`.
+    """
+    arg, p = node.args[0], _exponent(node)
+    if isinstance(arg, cp.abs):
+        return arg.args[0], 1.0, 1.0
+    inner, sign = (arg.args[0], -1.0) if isinstance(arg, hooks.NegExpression) else (arg, 1.0)
+    if isinstance(inner, cp.maximum if sign > 0 else cp.minimum) and len(inner.args) == 2:
+        z, zero = sorted(inner.args, key=lambda side: side.is_constant())
+        if zero.is_constant() and z.shape == arg.shape and not flat(zero, zero.shape, infinite=True).any():
+            return z, sign, 0.0
+    # CVXPY's cones leave the argument free under these exponents alone.
+    even = np.log2(p) % 1 == 0 if isinstance(node, cp.PowerApprox) else p % 2 == 0
+    return arg, 1.0, 1.0 if even else np.inf
+
+
+def _power(node: Any, lower: Lower) -> Match | None:
+    p = _exponent(node)
+    if p in (0, 1) or np.isnan(p):
         return None
-    inner = _squared_norm(node)
-    arg = _grouped(node if inner is None else inner, lower)
-    return Match(Square(np.full(arg.size, 2 / divisor)), arg)
+    if p < 1:
+        return Match(Power(np.ones(node.size), p), lower(node.args[0]), -1.0 if p > 0 else 1.0)
+    weight = 1 / constant(node.args[1]).item() if isinstance(node, cp.quad_over_lin) else 1.0
+    if (inner := _squared_norm(node)) is not None:
+        arg, negative = grouped(inner, lower), 1.0
+    else:
+        z, sign, negative = _base(node)
+        arg = grouped(node, lambda _: lower(z) if sign > 0 else lower(z).scaled(sign))
+    if p == 2 and negative == 1:
+        return Match(Square(np.full(arg.size, 2 * weight)), arg)
+    return Match(Power(np.full(arg.size, weight), p, negative), arg)
 
 
 def _quad_form(node: Any, lower: Lower) -> Match:
@@ -98,21 +128,33 @@ def _quad_form(node: Any, lower: Lower) -> Match:
     return Match(Square(np.full(arg.size, 2.0)), arg, 1.0 if node.is_convex() else -1.0)
 
 
-def _pnorm(node: Any, lower: Lower) -> Match | None:
-    if not _is_norm2(node):
-        return None
-    single = node.args[0].size == node.size
-    return (_each(TwoPiece.absolute) if single else _per_group(Norm2))(node, lower)
+def _pnorm(node: Any, lower: Lower) -> Match:
+    p, width = float(node.p), node.args[0].size // node.size
+    if p > 1 and width == 1:
+        return _each(TwoPiece.absolute)(node, lower)
+    if p == 2:
+        return _per_group(Norm2)(node, lower)
+    mean = PowerMean(np.ones(node.size), p, np.ones((node.size, width)), width=width)
+    return Match(mean, grouped(node, lower), 1.0 if p > 1 else -1.0)
+
+
+def _geo_mean(node: Any, lower: Lower) -> Match | None:
+    w = np.tile(np.array(node.w, float), (node.size, 1))
+    groups = by_groups(node.args[0].shape, node.axis).reshape(node.size, -1)[:, hooks.weighted_entries(node)]
+    mean = PowerMean(np.ones(node.size), 0.0, w, width=w.shape[1])
+    return Match(mean, lower(node.args[0]).take(groups.ravel()), -1.0) if w.all() else None
 
 
 def _extremum(node: Any, lower: Lower) -> Match | None:
     """max(u, v) is v + max(u − v, 0); where v is a multiple of u − v, the slopes take it in."""
-    if len(node.args) != 2:
-        return None
     sign = 1.0 if isinstance(node, cp.maximum) else -1.0
-    u, v = sorted((spread(arg, node.shape, lower) for arg in node.args), key=lambda arg: arg.is_constant)
-    if not (np.isfinite(u.offset).all() and np.isfinite(v.offset).all()):
+    args = sorted((spread(arg, node.shape, lower) for arg in node.args), key=lambda arg: arg.is_constant)
+    if not all(np.isfinite(arg.offset).all() for arg in args):
         return None
+    if len(args) != 2:
+        largest = SumLargest(np.ones(node.size), 1.0, width=len(args))
+        return Match(largest, Affine.interleave(args, node.size).scaled(sign), sign)
+    u, v = args
     gap, left = Affine.add([u.scaled(sign), v.scaled(-sign)]), np.zeros(node.size)
     rest: Affine | None = v
     if not v.is_constant:
@@ -150,6 +192,12 @@ def _sum_largest(node: Any, lower: Lower) -> Match | None:
     return _per_group(SumLargest, k=float(k))(node, lower)
 
 
+def _dotsort(node: Any, lower: Lower) -> Match:
+    x, weights = node.args
+    w = np.sort(np.append(flat(weights, weights.shape), np.zeros(x.size - weights.size)))
+    return Match(SortedSum(np.ones(1), w[None], width=x.size), lower(x))
+
+
 def _singular(node: Any, lower: Lower) -> Match | None:
     arg = node.args[0]
     if arg.ndim != 2:
@@ -165,16 +213,16 @@ def _singular(node: Any, lower: Lower) -> Match | None:
 
 def _eigen(node: Any, lower: Lower) -> Match | None:
     order, ones, matrix = node.args[0].shape[-1], np.ones(node.size), lower(node.args[0])
-    inner: Atom = NegLog(np.ones(node.size * order))
-    if not isinstance(node, cp.log_det):
-        # These atoms also constrain their argument to be symmetric, which the cone form takes care of.
-        for sample in (matrix.offset, matrix.probe(np.sin)):
-            M = sample.reshape(node.args[0].shape, order="F")
-            if np.abs(M - M.mT).max() > 1e-12 * np.abs(M).max():
-                return None
-        inner = SumLargest(ones, float(getattr(node, "k", 1)), width=order)
+    # Apart from log_det, these atoms constrain their argument to be symmetric. The cone form does that.
+    for sample in () if isinstance(node, cp.log_det) else (matrix.offset, matrix.probe(np.sin)):
+        M = sample.reshape(node.args[0].shape, order="F")
+        if np.abs(M - M.mT).max() > 1e-12 * np.abs(M).max():
+            return None
+    each = np.ones(node.size * order)
+    sums = {cp.log_det: NegLog(each), cp.tr_inv: Power(each, -1.0), cp.von_neumann_entr: NegEntropy(each)}
+    inner = sums.get(type(node)) or SumLargest(ones, float(getattr(node, "k", 1)), width=order)
     atom = OfEigenvalues(ones, inner, order, width=order * (order + 1) // 2)
-    return Match(atom, packed(node.args[0], lower), -1.0 if isinstance(node, cp.log_det) else 1.0)
+    return Match(atom, packed(node.args[0], lower), 1.0 if node.is_atom_convex() else -1.0)
 
 
 RULES: dict[type, Callable[[Any, Lower], Match | None]] = {
@@ -190,9 +238,11 @@ RULES: dict[type, Callable[[Any, Lower], Match | None]] = {
     cp.minimum: _extremum,
     cp.kl_div: _relative_entropy,
     cp.rel_entr: _relative_entropy,
-    cp.Power: _squares,
-    cp.PowerApprox: _squares,
-    cp.quad_over_lin: _squares,
+    cp.Power: _power,
+    cp.PowerApprox: _power,
+    cp.quad_over_lin: _power,
+    cp.GeoMean: _geo_mean,
+    cp.GeoMeanApprox: _geo_mean,
     cp.QuadForm: _quad_form,
     cp.Pnorm: _pnorm,
     cp.PnormApprox: _pnorm,
@@ -200,11 +250,14 @@ RULES: dict[type, Callable[[Any, Lower], Match | None]] = {
     cp.max: _per_group(SumLargest, k=1.0),
     cp.min: _per_group(SumLargest, sign=-1.0, k=1.0),
     cp.sum_largest: _sum_largest,
+    cp.dotsort: _dotsort,
     cp.log_sum_exp: _per_group(LogSumExp),
     cp.normNuc: _singular,
     cp.sigma_max: _singular,
     cp.lambda_max: _eigen,
     cp.lambda_sum_largest: _eigen,
     cp.log_det: _eigen,
+    cp.tr_inv: _eigen,
+    cp.von_neumann_entr: _eigen,
     UserFunction: lambda node, lower: Match(node.atom, lower(node.args[0])),
 }

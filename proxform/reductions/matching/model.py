@@ -10,6 +10,8 @@ from proxform.arrays import Array, members
 from proxform.atoms.base import Atom
 from proxform.atoms.blocks import Domain
 from proxform.atoms.custom import Epigraph
+from proxform.atoms.functions.elementwise import Square
+from proxform.atoms.functions.powers import Power
 from proxform.atoms.sets.cones import RotatedCone
 from proxform.atoms.sets.simple import Box
 from proxform.reductions import hooks
@@ -19,7 +21,7 @@ from proxform.reductions.affine.variables import Slot
 from proxform.reductions.constants import brief, by_groups, infinite_data
 from proxform.reductions.evaluation import Magnitudes
 from proxform.reductions.matching import constraints
-from proxform.reductions.matching.functions import match
+from proxform.reductions.matching.functions import grouped, match
 from proxform.reductions.matching.lowering import Lowering
 from proxform.reductions.matching.pieces import Origin, Piece
 from proxform.reductions.matching.quadratic import Pair, as_pair, is_convex
@@ -218,6 +220,10 @@ class Model:
         if not isinstance(node, cp.quad_over_lin | cp.Power | cp.QuadForm | UserFunction):
             return None
         found, t = match(node, self.lower), cp.Variable(node.shape)
+        if found is not None and isinstance(found.atom, Power):
+            if found.atom.p != 2:
+                return None
+            found = found._replace(atom=Square(2 * found.atom.weight), arg=grouped(node, self.lower))
         if isinstance(node, UserFunction):
             atom: Atom = Epigraph(np.ones(1), node.atom, width=1 + node.atom.size)
             rest = [self.lower(node.args[0])]

@@ -10,6 +10,7 @@ from proxform.atoms.base import Atom
 from proxform.atoms.custom import CustomFunction, Epigraph
 from proxform.atoms.functions.elementwise import Square, TwoPiece
 from proxform.atoms.functions.grouped import Norm2, NormInf
+from proxform.atoms.functions.powers import Power, PowerBall, PowerMean
 from proxform.atoms.functions.spectral import OfSingularValues
 from proxform.atoms.sets.cones import SecondOrderCone
 from proxform.atoms.sets.simple import Ball1, Ball2, Box
@@ -90,6 +91,13 @@ def _ball(atoms: Sequence[Atom], alone: bool, width: int, level: Array) -> Atom 
         return cube(np.sqrt(2 * level), 1) if width == 1 else Ball2(ones, np.sqrt(2 * level), width=width)
     if all(_is_absolute(atom) for atom in atoms):
         return cube(level, 1) if width == 1 else Ball1(ones, level, width=width)
+    if isinstance(first, Power) and first.p > 1 and all(atom.kind() == first.kind() for atom in atoms):
+        radius = level ** (1 / first.p)
+        if width == 1:
+            return Box(ones, {0: -np.inf * ones, 1: -radius, np.inf: 0 * ones}[first.negative], radius)
+        return PowerBall(ones, radius, first.p, first.negative, width=width)
+    if alone and isinstance(first, PowerMean) and first.p > 1:
+        return PowerBall(ones, level, first.p, width=width)
     if alone and isinstance(first, Norm2):
         return Ball2(ones, level, width=width)
     if alone and isinstance(first, NormInf):
