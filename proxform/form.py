@@ -10,6 +10,8 @@ import numpy as np
 from proxform.arrays import Array, dot
 from proxform.atoms.base import Atom
 from proxform.atoms.blocks import Block, Blocks, Domain
+from proxform.atoms.functions.elementwise import TwoPiece
+from proxform.atoms.sets.simple import Box
 from proxform.operators import Operator, stack
 
 STEP_OVERHEAD = 15_000  # nanoseconds of interpreter time in one step
@@ -90,6 +92,11 @@ class ProxForm:
     def convex(self) -> bool:
         return self.f.convex and all(block.atom.convex for block in (*self.g, *self.h))
 
+    @cached_property
+    def is_linear(self) -> bool:
+        flat = self.f.P is None and not self.f.q.any()
+        return flat and all(isinstance(block.atom, Box | TwoPiece) for block in (*self.g, *self.h))
+
     def start(self, x: Array | None = None) -> "Point":
         """x, or the origin, with no multipliers yet."""
         return Point(np.zeros(self.size) if x is None else x, np.zeros(self.h.size))
@@ -129,3 +136,5 @@ class Point(NamedTuple):
     z: Array | None = None
     s: Callable[[], Array] | None = None
     notes: dict[str, float] | None = None
+    newton: bool = False  # a step of the Newton finish
+    drift: tuple[Array, Array] | None = None  # the x and y along which that suspects a certificate

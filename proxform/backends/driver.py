@@ -37,12 +37,14 @@ def drive(
     form, watcher, first = work.form, limits.watcher, steps
     ratio, due, point = 2 + CHECK_OVERHEAD / form.step_cost, steps + 1, start
     best = previous = None
+    work.polish = limits.polish
     stop = halt = ""
     prover, referee = Prover(work, limits, drive, probe), Referee(work)
     with np.errstate(all="ignore"), interruptions() as interruption, blas_threads(_is_heavy(form)):
         try:
             for point in run(work, start):
                 steps += 1
+                due = steps if point.newton else due
                 stop = "interrupted by Ctrl-C" if interruption.pressed else _limit(limits, steps)
                 if not (stop or steps >= due or (watcher and watcher.every_step)):
                     continue
@@ -62,6 +64,10 @@ def drive(
                     break
                 if not np.isfinite(now.at.x).all():
                     raise Halt("the iterates diverged")
+                if point.newton:
+                    if previous and point.drift and (proof := prover.certify(steps, previous, *point.drift)):
+                        return proof
+                    continue
                 if previous is not None and work.is_stuck() and form.convex:
                     if proof := prover(steps, now, previous.at):
                         return proof

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from proxform.arrays import largest
+from proxform.arrays import Array, largest
 from proxform.backends.checks.certificates import descent_ray, infeasibility
 from proxform.backends.checks.residuals import Candidate
 from proxform.backends.pdhg.default import restarted
@@ -32,25 +32,23 @@ class Prover:
         self.next_probe = FIRST_PROBE if probe else np.inf
         self.feasible, self.spent = False, 0  # the steps that probes took
 
-    def __call__(self, steps: int, now: Verdict, previous: Candidate) -> Result | None:
+    def certify(self, steps: int, base: Verdict, dx: Array, dy: Array) -> Result | None:
         form, scaling, eps = self.work.form, self.work.scaling, self.work.eps
-        if now.errors.primal > eps and (
-            farkas := infeasibility(form, scaling, now.at, now.at.y - previous.y)
-        ):
-            return Result("infeasible", "a certificate shows that no point is feasible", steps, now, farkas)
-        if (
-            now.errors.dual > eps
-            and (ray := descent_ray(form, scaling, now.at, now.at.x - previous.x)) is not None
-        ):
-            found = self._solve_constraints(restarted, steps, now, probe=True)
+        if base.errors.primal > eps and (farkas := infeasibility(form, scaling, base.at, dy)):
+            return Result("infeasible", "a certificate shows that no point is feasible", steps, base, farkas)
+        if base.errors.dual > eps and (ray := descent_ray(form, scaling, base.at, dx)) is not None:
+            found = self._solve_constraints(restarted, steps, base, probe=True)
             if found.status == "optimal":
-                return Result(
-                    "unbounded", "the objective falls along a feasible ray", found.steps, now, ray=ray
-                )
+                return Result("unbounded", "the objective falls along a feasible ray", found.steps, base, ray=ray)
             found.reason += "" if found.farkas else ", on a ray with no feasible point"
             return found
-        if self.work.errors[-1][0] < self.next_probe:
-            return None
+        return None
+
+    def __call__(self, steps: int, now: Verdict, previous: Candidate) -> Result | None:
+        form, scaling, eps = self.work.form, self.work.scaling, self.work.eps
+        found = self.certify(steps, now, now.at.x - previous.x, now.at.y - previous.y)
+        if found or self.work.errors[-1][0] < self.next_probe:
+            return found
         length = self.work.errors[-1][0]
         steady = for_at_most(length, partial(restarted, anderson=False, adapt_for=length // PROBE_ADAPTS))
         if (
@@ -78,4 +76,5 @@ class Prover:
         return replace(found, best=now, farkas=found.farkas._replace(y=y, z=z))
 
     def _afresh(self, run: Run, form: ProxForm, steps: int, probe: bool) -> Result:
-        return self.drive(run, Workspace(form, self.work.eps), form.start(), self.limits, steps, probe=probe)
+        limits = replace(self.limits, polish=self.limits.polish and probe)
+        return self.drive(run, Workspace(form, self.work.eps), form.start(), limits, steps, probe=probe)

@@ -55,7 +55,7 @@ class Referee:
         """The verdict, and whether it puts the earlier ones in doubt."""
         work, verdict = self.work, self.glance(point)
         promising = verdict.error <= work.eps
-        due = steps >= self.review and (work.is_stuck() or self.handicap is not None)
+        due = steps >= self.review and not point.newton and (work.is_stuck() or self.handicap is not None)
         if not (promising or due):
             return verdict, False
         judged, work.trouble = self.judge(verdict.at), verdict.at

@@ -39,7 +39,7 @@ NEAREST = needs.all_of(needs.no_quadratic_form, needs.proximity_term)
 # The first variant of each solver is its default.
 SOLVERS: dict[str, dict[str, Method]] = {
     "PDHG": {
-        "halpern": Method(restarted, ("anderson",), published=False),
+        "halpern": Method(restarted, ("anderson", "polish"), published=False),
         "chambolle-pock": Method(chambolle_pock, (*STEPS, "theta"), needs.no_quadratic_form),
         "unified": Method(unified, (*STEPS, "kappa"), needs.bounded_curvature),
         "loris-verhoeven": Method(partial(unified, kappa=0.0), STEPS, needs.bounded_curvature),
@@ -47,7 +47,7 @@ SOLVERS: dict[str, dict[str, Method]] = {
         "condat-vu-dual": Method(partial(condat_vu, dual_first=True), STEPS, needs.bounded_curvature),
     },
     "PDA": {
-        "multipliers": Method(multipliers, LOCAL, published=False),
+        "multipliers": Method(multipliers, (*LOCAL, "polish"), published=False),
         "penalty": Method(penalty, (*LOCAL, *SCHEDULE), affine_sets=True),
     },
     "FISTA": {

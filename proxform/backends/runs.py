@@ -28,6 +28,7 @@ class Limits:
     max_iters: int | None = None
     deadline: float = np.inf  # on the clock of time.perf_counter
     watcher: Watcher | None = None
+    polish: bool = False  # whether a Newton finish is allowed
 
 
 @dataclass

@@ -24,12 +24,13 @@ class Workspace:
         self.errors: list[tuple[int, float]] = []  # the step and the error at each check, by the driver
         self.residuals = (1.0, 1.0)
         self.trouble: Candidate | None = None  # the latest point that was judged and failed
+        self.polish = False  # whether a Newton finish is allowed, by the driver
         self.kept = self.memory.refresh(form)
 
     def for_form(self, form: ProxForm, equilibration: tuple[Array, Array]) -> "Workspace":
         """The workspace of an equivalent form, which follows the same checks."""
         work = Workspace(form, self.eps)
-        work.errors, work.kept.equilibration = self.errors, equilibration
+        work.errors, work.polish, work.kept.equilibration = self.errors, self.polish, equilibration
         return work
 
     def plan(self) -> Plan | None:

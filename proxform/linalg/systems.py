@@ -29,8 +29,7 @@ class System(ABC):
         if np.array_equal(d, self.d) and np.array_equal(R, self.R):
             return
         self.d = np.zeros(0)  # an interrupted factorisation must not look finished
-        self._factor(d, R)
-        self.d, self.R = d, R
+        self.refactor(d, R)
         x = np.sin(np.arange(1.0, d.size + 1)) / np.sqrt(d)
         error = (self._solve(self.multiply(x)) - x) * np.sqrt(d)
         self.refine = norm(error) > SOLVE_ERROR * d.size**0.5
@@ -42,6 +41,20 @@ class System(ABC):
     def solve(self, r: Array) -> Array:
         x = self._solve(r)
         return x + self._solve(r - self.multiply(x)) if self.refine else x
+
+    def solve_saddle(self, right: Array) -> Array:
+        """With [[P + diag(d), Kᵀ], [K, −1/R]], unrefined."""
+        r, t = np.split(right, [self.K.shape[1]])
+        x = self._solve(r + self.K.adjoint(self.R * t))
+        return np.concatenate((x, self.R * (self.K.apply(x) - t)))
+
+    def replace(self, K: Operator) -> None:
+        """Take other values in the same places of a sparse K, whose rows are sorted."""
+        type(self).__init__(self, K, self.P)
+
+    def refactor(self, d: Array, R: Array) -> None:
+        self._factor(d, R)
+        self.d, self.R = d, R
 
     @abstractmethod
     def _factor(self, d: Array, R: Array) -> None: ...
@@ -62,14 +75,25 @@ class QuasiDefinite(System):
 
     def _factor(self, d: Array, R: Array) -> None:
         self.upper.data[self.diagonal] = self.base + np.concatenate((d, -1 / R))
-        if self.ldl is None:
-            self.ldl = qdldl.Solver(self.upper, upper=True)
-        else:
-            self.ldl.update(self.upper, upper=True)
+        try:
+            if self.ldl is None:
+                self.ldl = qdldl.Solver(self.upper, upper=True)
+            else:
+                self.ldl.update(self.upper, upper=True)
+        except RuntimeError as error:  # a pivot has been rounded to zero
+            raise np.linalg.LinAlgError(str(error)) from error
 
     def _solve(self, r: Array) -> Array:
         ldl: Any = self.ldl
         return ldl.solve(np.concatenate((r, self.padding)))[: r.size]
+
+    def solve_saddle(self, right: Array) -> Array:
+        ldl: Any = self.ldl
+        return ldl.solve(right)
+
+    def replace(self, K: Operator) -> None:
+        self.K, n = K, K.shape[1]
+        self.upper.data[self.upper.indptr[n] :][self.upper.indices[self.upper.indptr[n] :] < n] = K.matrix().data
 
 
 class Normal(System):

@@ -116,7 +116,8 @@ def run(options: Options, work: Workspace, start: Point, observer: Observer, ste
     settings = {k: v for k, v in options.settings.items() if k not in ("nonconvex", "restarts", "seed")}
     if "fold" in settings and not method.affine_sets:
         del settings["fold"]
-    limits = Limits(options.max_iters, observer.started + options.time_limit, observer)
+    polish = bool(settings.pop("polish", "polish" in method.options))
+    limits = Limits(options.max_iters, observer.started + options.time_limit, observer, polish)
     iterate = partial(method.run, **settings)
     if work.form.convex:
         return drive(iterate, work, start, limits, steps, published=method.published)

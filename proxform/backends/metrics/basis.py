@@ -141,6 +141,8 @@ class Basis:
         """An unfolded entry is read from its prox only where Tw differs: K would magnify the difference."""
         assert point.z is not None and point.s is not None
         x, m = self.T @ point.x, self.outer.form.h.size
+        if point.drift is not None:
+            point = point._replace(drift=(self.T @ point.drift[0], point.drift[1][:m]))
         if not self.unfolded:
             return point._replace(x=x)
         s = point.s()
@@ -151,7 +153,7 @@ class Basis:
             x[block.where] = np.where(agree, x[block.where], z)
             s[block.where] += y
         x = self.outer.form.g.nearest(x, self.outer.scaling.E**2)
-        return Point(x, point.y[:m], point.z[:m], s.copy, point.notes)
+        return point._replace(x=x, y=point.y[:m], z=point.z[:m], s=s.copy)
 
 
 def _split(g: Blocks, moved: Array) -> tuple[list[Block], list[Block]]:

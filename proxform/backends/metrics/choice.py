@@ -4,14 +4,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from proxform.atoms.functions.elementwise import TwoPiece
-from proxform.atoms.sets.simple import Box
 from proxform.backends.metrics.active_set import newton_on_support
 from proxform.backends.metrics.base import Metric
 from proxform.backends.metrics.diagonal import DiagonalMetric
 from proxform.backends.metrics.factored import FactoredMetric
 from proxform.backends.workspace import Workspace
-from proxform.form import Point, ProxForm
+from proxform.form import Point
 from proxform.linalg.systems import RUN, Plan, dense_plan
 
 AT_ONCE = 3e7  # nanoseconds: a factored run this cheap is not worth trying to avoid
@@ -70,13 +68,8 @@ class _Factor:
 
     def pays(self, steps: int) -> bool:
         spent = steps * self.step
-        ahead = TRUST[_is_linear(self.work.form)] * self.work.steps_to_go(TREND) * self.step
+        ahead = TRUST[self.work.form.is_linear] * self.work.steps_to_go(TREND) * self.step
         if spent < TRIAL * self.least or ahead < self.least:
             return False
         planned = spent > min(self.planning, TRIAL * self.price(self.dense))
         return planned and min(ahead, spent / TRIAL) > self.price(self.work.plan())
-
-
-def _is_linear(form: ProxForm) -> bool:
-    flat = form.f.P is None and not form.f.q.any()
-    return flat and all(isinstance(block.atom, Box | TwoPiece) for block in (*form.g, *form.h))

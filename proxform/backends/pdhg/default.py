@@ -6,10 +6,12 @@
 Its parts, from the outside in:
 
 1. `metrics/basis.py` changes the basis, if nearly collinear columns hold the run up.
-2. `metrics/choice.py` picks the primal metric: diagonal, or a factor of P + KᵀRK.
-3. `cycles`, below, restarts the run from time to time, and renews the step sizes there.
-4. `anderson.py` or `halpern.py` combines the steps of one cycle.
-5. `Metric.pdhg`, in `metrics/base.py`, is T.
+2. `metrics/frames.py` rescales the inside of each cone, if uneven entries do.
+3. `newton/finish.py` takes Newton steps, when they promise to be cheaper than going on.
+4. `metrics/choice.py` picks the primal metric: diagonal, or a factor of P + KᵀRK.
+5. `cycles`, below, restarts the run from time to time, and renews the step sizes there.
+6. `anderson.py` or `halpern.py` combines the steps of one cycle.
+7. `Metric.pdhg`, in `metrics/base.py`, is T.
 """
 
 from collections.abc import Iterator
@@ -20,6 +22,8 @@ import numpy as np
 from proxform.backends.metrics.base import Metric, Step
 from proxform.backends.metrics.basis import in_best_basis
 from proxform.backends.metrics.choice import in_best_metric
+from proxform.backends.metrics.frames import in_best_frames
+from proxform.backends.newton.finish import with_finish
 from proxform.backends.pdhg.anderson import anderson as anderson_cycle
 from proxform.backends.pdhg.halpern import halpern
 from proxform.backends.workspace import Workspace
@@ -31,8 +35,8 @@ WAIT = 1.3  # after steps that were too long, the run grows by this factor befor
 def restarted(
     work: Workspace, start: Point, anderson: bool = True, adapt_for: float = np.inf
 ) -> Iterator[Point]:
-    run = partial(cycles, anderson=anderson, adapt_for=adapt_for)
-    return in_best_basis(partial(in_best_metric, run, guarded=True), work, start)
+    run = partial(in_best_metric, partial(cycles, anderson=anderson, adapt_for=adapt_for), guarded=True)
+    return in_best_basis(partial(in_best_frames, partial(with_finish, run)), work, start)
 
 
 def cycles(metric: Metric, start: Point, anderson: bool, adapt_for: float) -> Iterator[Point]:

@@ -30,6 +30,7 @@ class Report:
     culprits: list[tuple[str, float]] = field(
         default_factory=list
     )  # shares of the certificate, largest first
+    newton_steps: int = 0  # how many of the steps were those of the Newton finish
     _paths: dict[tuple[int, str], list[Any]] = field(default_factory=dict)
 
     def path(self, variable: Any) -> np.ndarray:

@@ -44,6 +44,7 @@ class Observer:
     def check(self, steps: int, verdict: Verdict, x: Array, notes: dict[str, float]) -> bool:
         report, options, seconds = self.report, self.options, time.perf_counter() - self.started
         self._describe(steps, verdict)
+        report.newton_steps += "mu" in notes
         if options.history is not False:
             row = {
                 name: getattr(report, name)

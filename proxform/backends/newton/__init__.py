@@ -1,0 +1,1 @@
+"""The Newton finish of the default PDHG and PDA. Start at finish.py."""

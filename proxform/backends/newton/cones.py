@@ -1,0 +1,170 @@
+"""What an interior-point step needs of a cone, and the three symmetric cones with Nesterov and Todd's scaling.
+
+At a pair (s, z), a cone gives a frame T and positive numbers `root` with Ts/root = root∘T⁻ᵀz = λ. Divided or
+multiplied like that, the directions are called whitened, and complementarity is linearised as
+
+    ds + dz = −λ − correction
+
+Arrays have one row for each cone.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from proxform.arrays import Array
+from proxform.atoms.functions.grouped import row_norms
+from proxform.atoms.functions.spectral import triangle
+from proxform.atoms.sets.cones import rotate
+
+
+class Cone(ABC):
+    degree: int  # of one cone's barrier
+    T: Array
+    inverse: Array
+
+    def __init__(self, count: int, width: int) -> None:
+        self.count, self.width = count, width
+
+    def join(self, cones: Sequence[Self]) -> Self:
+        return type(self)(sum(cone.count for cone in cones), self.width)
+
+    @abstractmethod
+    def centre(self) -> tuple[Array, Array]:
+        """An s and a z on the central path, at μ = 1."""
+
+    @abstractmethod
+    def scale(self, S: Array, Z: Array) -> tuple[Array, Array]:
+        """Take the frame at this pair, and return `root` and λ."""
+
+    @abstractmethod
+    def correction(self, dS: Array, dZ: Array, target: float) -> Array:
+        """Mehrotra's, from the whitened affine directions, for a step towards μ = target."""
+
+    @abstractmethod
+    def longest(self, dS: Array, dZ: Array, limit: float) -> float:
+        """The step along whitened directions that reaches the boundary, or else `limit`."""
+
+    def turn(self, V: Array, groups: Array | slice) -> Array:
+        """T times each of the vectors V[i], for cone groups[i]."""
+        return V @ self.T[groups].mT
+
+    def leave(self, dS: Array, dZ: Array) -> tuple[Array, Array]:
+        """T⁻¹ds and Tᵀdz."""
+        return np.einsum("gij,gj->gi", self.inverse, dS), np.einsum("gji,gj->gi", self.T, dZ)
+
+
+class Orthant(Cone):
+    degree = 1
+
+    def centre(self) -> tuple[Array, Array]:
+        return np.ones((self.count, 1)), np.ones((self.count, 1))
+
+    def scale(self, S: Array, Z: Array) -> tuple[Array, Array]:
+        self.lam = np.sqrt(S * Z)
+        return self.lam / Z, self.lam
+
+    def correction(self, dS: Array, dZ: Array, target: float) -> Array:
+        return (dS * dZ - target) / self.lam
+
+    def longest(self, dS: Array, dZ: Array, limit: float) -> float:
+        return 1 / max(-(np.minimum(dS, dZ) / self.lam).min(), 1 / limit)
+
+    def turn(self, V: Array, groups: Array | slice) -> Array:
+        return V
+
+    def leave(self, dS: Array, dZ: Array) -> tuple[Array, Array]:
+        return dS, dZ
+
+
+class SecondOrder(Cone):
+    """The scaling is a boost. T reflects its axis onto the second entry, and rotates the first two by 45°."""
+
+    degree = 1
+
+    def centre(self) -> tuple[Array, Array]:
+        return (np.tile(np.eye(1, self.width), (self.count, 1)),) * 2
+
+    def scale(self, S: Array, Z: Array) -> tuple[Array, Array]:
+        s, z = _length(S), _length(Z)
+        gamma = np.sqrt((1 + _inner(S, Z) / (s * z)) / 2)
+        axis = (S[:, 1:] / s - Z[:, 1:] / z) / (2 * gamma)
+        sinh, sign = row_norms(axis)[:, None], np.copysign(1.0, axis[:, :1])
+        axis[:, :1] += sign * np.maximum(sinh, 1e-100)
+        T = np.tile(np.eye(self.width), (self.count, 1, 1))
+        T[:, 1:, 1:] -= 2 * axis[:, :, None] * (axis / _inner(axis, axis))[:, None]
+        T[:, 1] *= -sign
+        self.T, self.inverse = rotate(T), rotate(T).mT
+        boost, root = sinh + np.sqrt(1 + sinh * sinh), np.sqrt(s / z) * np.ones(self.width)
+        root[:, :2] *= boost ** [1, -1]
+        lam = np.einsum("gij,gj->gi", self.T, S) / root
+        lam[:, 1] = np.einsum("gj,gj->g", self.T[:, 1], Z) * root[:, 1]  # in s this entry has cancelled
+        self.lam, self.length = rotate(lam), np.sqrt(s * z)
+        return root, lam
+
+    def correction(self, dS: Array, dZ: Array, target: float) -> Array:
+        dS, dZ, lam = rotate(dS), rotate(dZ), self.lam
+        X = dS[:, :1] * dZ + dZ[:, :1] * dS
+        X[:, :1] = (lam[:, :1] * (_inner(dS, dZ) - target) - _inner(lam[:, 1:], X[:, 1:])) / self.length**2
+        X[:, 1:] = (X[:, 1:] - X[:, :1] * lam[:, 1:]) / lam[:, :1]
+        return rotate(X)
+
+    def longest(self, dS: Array, dZ: Array, limit: float) -> float:
+        lam, rate = self.lam / self.length, 1 / limit
+        for D in (rotate(dS) / self.length, rotate(dZ) / self.length):  # boosted so that λ is the centre
+            head = lam[:, :1] * D[:, :1] - _inner(lam[:, 1:], D[:, 1:])
+            tail = D[:, 1:] - (head + D[:, :1]) / (1 + lam[:, :1]) * lam[:, 1:]
+            rate = max((row_norms(tail) - head[:, 0]).max(), rate)
+        return 1 / rate
+
+
+def _inner(X: Array, Y: Array) -> Array:
+    return np.einsum("ij,ij->i", X, Y)[:, None]
+
+
+def _length(X: Array) -> Array:
+    tail = row_norms(X[:, 1:])[:, None]
+    return np.sqrt((X[:, :1] - tail) * (X[:, :1] + tail))
+
+
+class Semidefinite(Cone):
+    """With R⁻¹SR⁻ᵀ = RᵀZR = Λ diagonal and R = UΣVᵀ, the frame is X → UᵀXU, and whitened S is VᵀΛV."""
+
+    def __init__(self, count: int, width: int) -> None:
+        super().__init__(count, width)
+        self.degree = int((2 * width) ** 0.5)
+        self.packing = triangle(self.degree)
+
+    def centre(self) -> tuple[Array, Array]:
+        return (np.tile(1.0 * (self.packing.rows == self.packing.columns), (self.count, 1)),) * 2
+
+    def scale(self, S: Array, Z: Array) -> tuple[Array, Array]:
+        packing = self.packing
+        left, right = np.linalg.cholesky(packing.unpack(S)), np.linalg.cholesky(packing.unpack(Z))
+        _, lam, Q = np.linalg.svd(right.mT @ left)
+        self.lam = lam[:, :, None]
+        self.U, sigma, Vt = np.linalg.svd(left @ (Q / np.sqrt(self.lam)).mT)
+        self.V = Vt.mT
+        return sigma[:, packing.rows] * sigma[:, packing.columns], packing.pack(self.V.mT @ (self.lam * self.V))
+
+    def _beside_lambda(self, X: Array) -> Array:
+        return self.V @ self.packing.unpack(X) @ self.V.mT
+
+    def correction(self, dS: Array, dZ: Array, target: float) -> Array:
+        product = self._beside_lambda(dS) @ self._beside_lambda(dZ) - target * np.eye(self.degree)
+        return self.packing.pack(self.V.mT @ ((product + product.mT) / (self.lam + self.lam.mT)) @ self.V)
+
+    def longest(self, dS: Array, dZ: Array, limit: float) -> float:
+        both = np.array([self._beside_lambda(dS), self._beside_lambda(dZ)]) / np.sqrt(self.lam * self.lam.mT)
+        return 1 / max(-np.linalg.eigvalsh(both).min(), 1 / limit)
+
+    def turn(self, V: Array, groups: Array | slice) -> Array:
+        U, order = self.U[groups][:, None], self.degree
+        X = self.packing.unpack(V.reshape(-1, self.width)).reshape(*V.shape[:2], order, order)
+        return self.packing.pack((U.mT @ X @ U).reshape(-1, order, order)).reshape(V.shape)
+
+    def leave(self, dS: Array, dZ: Array) -> tuple[Array, Array]:
+        S, Z = (self.packing.pack(self.U @ self.packing.unpack(X) @ self.U.mT) for X in (dS, dZ))
+        return S, Z

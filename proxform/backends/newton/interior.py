@@ -1,0 +1,157 @@
+"""Mehrotra's predictor-corrector method on the homogeneous embedding of a conic program.
+
+The equations below hold with s and z in their cones, τ, κ ≥ 0, and Q = uᵀPu + zᵀ(soft∘z):
+
+    Pu + Aᵀz + cτ = 0,    Au + s − soft∘z − bτ = 0,    κ + cᵀu + bᵀz + Q/τ = 0
+
+If τ stays positive, then (u, z)/τ tends to a solution. If κ does, it runs off along a certificate.
+Each step shrinks the three residuals and μ, the mean of s∘z and τκ, by the same factor.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from proxform.arrays import Array, dot, largest, rms
+from proxform.backends.newton.program import Program
+from proxform.backends.newton.system import Saddle, parts
+from proxform.operators import Sparse
+
+INSIDE = 0.99  # share of the way to the boundary
+SHORTEST = 1e-4  # a step below this is a failure
+ACCURACY = 1e-2  # of a solve, times μ
+NEAR, OFF_CENTRE = 1e-6, 0.1
+
+
+class Estimate(NamedTuple):
+    u: Array
+    z: Array
+    mu: float
+    ray: bool  # κ outweighs τ
+
+
+class Direction(NamedTuple):
+    u: Array
+    z: Array  # in the frames
+    white_s: Array
+    white_z: Array
+    tau: float
+    kappa: float
+
+
+def interior_points(program: Program, saddle: Saddle) -> Iterator[Estimate]:
+    """It ends when no step can be made."""
+    method, centred = Embedding(program, saddle), 0
+    while True:
+        method.linearise()
+        affine = method.direction(1.0, method.lam, method.tau * method.kappa)
+        length = method.longest(affine, 1.0)
+        yield method.estimate(affine, length)
+        if centred < CENTRINGS and method.is_astray():
+            step, centred = method.direction(0.0, *method.corrected(affine, method.mu, 0.0)), centred + 1
+        else:
+            sigma, trust, centred = (1 - length) ** 3, 1.0 if method.steps else length, 0
+            step = method.direction(1 - sigma, *method.corrected(affine, sigma * method.mu, trust))
+        length = INSIDE * method.longest(step, 1 / INSIDE)
+        if not length > SHORTEST:
+            return
+        method.move(step, length)
+
+
+CENTRINGS = 2
+OM=1
+class Embedding:
+    def __init__(self, program: Program, saddle: Saddle) -> None:
+        self.program, self.saddle, self.A, self.parts = program, saddle, Sparse(program.A), parts(program)
+        m, self.n = program.A.shape
+        self.u, self.tau, self.kappa, self.steps = np.zeros(self.n), 1.0, 1.0, 0
+        self.s, self.z, self.soft, self.root, self.lam = np.zeros((5, m))
+        self.soft[: program.soft.size] = program.soft
+        for cone, rows in self.parts:
+            self.s[rows], self.z[rows] = (part.ravel() for part in cone.centre())
+        self.degree = 1 + sum(cone.count * cone.degree for cone in program.cones)
+        self.framed = [(cone, rows) for cone, rows in self.parts if cone.width > 1]
+
+    def linearise(self) -> None:
+        """The residuals, the factor, and the part of each direction that goes with dτ."""
+        (P, q, c, _, b, *_), u, s, z, tau = self.program, self.u, self.s, self.z, self.tau
+        Pu, soft = q * u if P is None else q * u + P.apply(u), self.soft * z
+        Q, self.mu = dot(u, Pu) + dot(z, soft), (dot(s, z) + tau * self.kappa) / self.degree
+        for cone, rows in self.parts:
+            root, lam = cone.scale(s[rows].reshape(-1, cone.width), z[rows].reshape(-1, cone.width))
+            self.root[rows], self.lam[rows] = root.ravel(), lam.ravel()
+        primal, dual = self.A.apply(u) + s - soft - tau * b, Pu + self.A.adjoint(z) + tau * c
+        self.residual = np.concatenate((dual, self._turned(primal)))
+        self.gap = self.kappa + dot(c, u) + dot(b, z) + Q / tau
+        self.slope = np.concatenate((c + 2 / tau * Pu, self._turned(b) + 2 / tau * soft))
+        self.saddle.factor(self.root * self.root + self.soft, ((tau + rms(z)) / (tau + rms(u))) ** OM)
+        # That part is nearly the iterate over τ. Solving for the difference keeps the ridge from biasing it.
+        here, difference = np.concatenate((u, z)), self._solve(1.0, -2 * self.lam)
+        for _, rows in self.framed:
+            here[self.n :][rows] = self.lam[rows] / self.root[rows]
+        self.with_tau = (here - difference) / tau
+        self.pivot = (self.gap - 2 * self.kappa - dot(self.slope, difference)) / tau
+
+    def _solve(self, share: float, offset: Array) -> Array:
+        right = share * self.residual
+        right[self.n :] += self.root * offset
+        return self.saddle.solve(right, ACCURACY * self.mu)
+
+    def direction(self, share: float, offset: Array, product: float) -> Direction:
+        """It removes `share` of the residuals, with whitened ds + dz = −offset and κdτ + τdκ = −product."""
+        d = self._solve(-share, offset)
+        tau = (product / self.tau - share * self.gap - dot(self.slope, d)) / self.pivot
+        d += tau * self.with_tau
+        white = self.root * d[self.n :]
+        kappa = -(product + self.kappa * tau) / self.tau
+        return Direction(d[: self.n], d[self.n :], -offset - white, white, tau, kappa)
+
+    def corrected(self, affine: Direction, target: float, trust: float) -> tuple[Array, float]:
+        """The offset and the product for the central path at μ = target."""
+        offset = self.lam.copy()
+        for cone, rows in self.parts:
+            dS, dZ = (d[rows].reshape(-1, cone.width) for d in (affine.white_s, affine.white_z))
+            offset[rows] += cone.correction(trust * dS, dZ, target).ravel()
+        return offset, self.tau * self.kappa + trust * affine.tau * affine.kappa - target
+
+    def is_astray(self) -> bool:
+        """Off the central path, s and z of a curved cone are only aligned to within the root of μ."""
+        if self.mu > NEAR * max(self.tau, self.kappa) ** 2:
+            return False
+        for cone, rows in self.framed:
+            zero = np.zeros((cone.count, cone.width))
+            if largest(self.lam[rows] + cone.correction(zero, zero, self.mu).ravel()) > OFF_CENTRE * self.mu**0.5:
+                return True
+        return False
+
+    def longest(self, d: Direction, limit: float) -> float:
+        limit = 1 / max(-d.tau / self.tau, -d.kappa / self.kappa, 1 / limit)
+        for cone, rows in self.parts:
+            limit = cone.longest(*(v[rows].reshape(-1, cone.width) for v in (d.white_s, d.white_z)), limit)
+        return limit
+
+    def move(self, d: Direction, length: float) -> None:
+        ds, dz = self._unturned(d)
+        self.u, self.s, self.z = self.u + length * d.u, self.s + length * ds, self.z + length * dz
+        self.tau, self.kappa = self.tau + length * d.tau, self.kappa + length * d.kappa
+        self.steps += 1
+
+    def estimate(self, affine: Direction, length: float) -> Estimate:
+        """The end of the affine step, which need not be inside the cones, is far nearer to a solution."""
+        length = 1.0 if affine.tau > -self.tau / 2 else INSIDE * length
+        tau, z = self.tau + length * affine.tau, self.z + length * self._unturned(affine)[1]
+        return Estimate((self.u + length * affine.u) / tau, z / tau, self.mu, self.kappa > self.tau)
+
+    def _turned(self, v: Array) -> Array:
+        v = v.copy()
+        for cone, rows in self.framed:
+            v[rows] = cone.turn(v[rows].reshape(-1, 1, cone.width), slice(None)).ravel()
+        return v
+
+    def _unturned(self, d: Direction) -> tuple[Array, Array]:
+        ds, dz = self.root * d.white_s, d.z.copy()
+        for cone, rows in self.framed:
+            dS, dZ = cone.leave(ds[rows].reshape(-1, cone.width), dz[rows].reshape(-1, cone.width))
+            ds[rows], dz[rows] = dS.ravel(), dZ.ravel()
+        return ds, dz
