@@ -10,16 +10,20 @@ from proxform.kernels import kernel
 NEIGHBOURS, HOPS, SAMPLE = 12, 4, 5  # of the test for a tangled matrix
 
 
-def factor_size(upper: Matrix, limit: float, side: int) -> tuple[float, float]:
+def factor_size(upper: Matrix, limit: float, side: int, enough: float) -> tuple[float, float]:
     """The entries of the factor under a good order, and the sum of its squared column counts.
 
     Both are infinite once the entries pass `limit`. For a tangled matrix, a dense block of order `side`
     is assumed, because there the search for an order takes as long as a solve and finds nothing better.
+    Nor is it searched for if the order by degree already brings the sum below `enough`.
     """
     size = upper.shape[0]
     pattern = sp.csc_array((np.ones(upper.nnz), upper.indices, upper.indptr), shape=upper.shape)
     pattern = pattern + pattern.T
     starts, rows = pattern.indptr.astype(int), pattern.indices.astype(int)
+    order = np.argsort(np.diff(starts), kind="stable")
+    if (found := _count(starts, rows, order, _inverse(order), min(float(limit), 10.0 * upper.nnz)))[1] <= enough:
+        return found
     crowded = np.diff(starts) > max(40, 4 * size**0.5)
     rest = np.flatnonzero(~crowded)
     sparse = pattern[rest][:, rest] if crowded.any() else pattern

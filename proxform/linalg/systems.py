@@ -17,6 +17,7 @@ from proxform.operators import Operator
 FLOP = 0.025  # nanoseconds for one dense floating-point operation
 RUN, FACTORS = 90, 7  # steps and factorisations in a typical run
 SOLVE_ERROR = 1e-5  # relative; beyond it, each solve is refined once
+SLIGHT = 50  # operations for each nonzero: a factor this cheap needs no exact count
 MARK = 1e-300  # holds a place on the diagonal
 
 
@@ -123,6 +124,11 @@ class Woodbury(System):
     def _solve(self, r: Array) -> Array:
         return (r - self.K.adjoint(self.inverse(self.K.apply(r / self.d)))) / self.d
 
+    def solve_saddle(self, right: Array) -> Array:
+        r, t = np.split(right, [self.K.shape[1]])
+        y = self.inverse(self.K.apply(r / self.d) - t)
+        return np.concatenate(((r - self.K.adjoint(y)) / self.d, y))
+
 
 class ConjugateGradients(System):
     """No factor at all, for a system that is too large for one or has no matrix."""
@@ -167,7 +173,7 @@ def sparse_plan(K: Operator, P: Operator | None, limit: float) -> Plan | None:
         return None
     if size**3 < 1e3 * entries + 1e6:  # even a full factor costs less than counting
         return _sparse(size, min(size**2 / 2, 3 * entries), min(size**3 / 3, 30 * entries))
-    filled, work = factor_size(saddle_matrix(K, P), limit / RUN, min(K.shape))
+    filled, work = factor_size(saddle_matrix(K, P), limit / RUN, min(K.shape), SLIGHT * entries)
     plan = _sparse(size, filled, work)
     return plan if fits(32 * filled) and plan.cost <= limit else None
 

@@ -60,11 +60,11 @@ def infeasibility(
         found = Farkas(x, y / -(dot(y, z) + dot(s, x)), z, s / -(dot(y, z) + dot(s, x)))
         if proved > PROOF * size * leak and is_farkas(form, found):
             return found
-    return (
-        infeasibility(form, scaling, now, _without_leak(form, scaling, y, s), polishes - 1)
-        if polishes
-        else None
-    )
+    if not polishes:
+        return None
+    # A normal also holds the way from `now` to its foot, unless it is taken from the foot itself.
+    foot = now._replace(x=np.where(s != 0, x, now.x), z=np.where(y != 0, z, now.z))
+    return infeasibility(form, scaling, foot, _without_leak(form, scaling, y, s), polishes - 1)
 
 
 def is_farkas(form: ProxForm, found: Farkas) -> bool:

@@ -188,7 +188,7 @@ def _sparse_search(G: Matrix, A: _Weighted) -> Array | None:
     """Inverse iteration. A last pass through A removes what it loses entirely."""
     size, limit = G.shape[0], SPARSE_WORK[0] + SPARSE_WORK[1] * A.K.size
     upper = sp.csc_matrix(sp.triu(G + DEPENDENT * sp.eye_array(size)))
-    if factor_size(upper, limit / 10, size)[1] > limit:
+    if factor_size(upper, limit / 10, size, limit)[1] > limit:
         return None
     ldl = qdldl.Solver(upper, upper=True)
 

@@ -14,8 +14,7 @@ from proxform.backends.newton.program import Program, Sketch
 from proxform.backends.newton.system import Saddle, Turned, reach
 from proxform.backends.workspace import Workspace
 from proxform.form import Point, ProxForm
-from proxform.linalg.systems import Plan, dense_plan, sparse_plan
-from proxform.operators import Sparse
+from proxform.linalg.systems import Plan, QuasiDefinite, dense_plan, sparse_plan
 
 STEPS, SOLVES = 18, 4  # in a typical finish, and in one of its steps
 OVERHEAD, CONE, ENTRY = 4e5, 6e5, 30  # nanoseconds in one step: in all, for a kind of curved cone, for a nonzero
@@ -25,61 +24,65 @@ PATIENCE = 8  # steps in which μ must halve
 TRUST = 0.6, 3.0
 SMALL = 1.0
 DENSE = 3
+STEP, REFACTOR, TREND = 4e4, 15, 0.7
 
 
 def with_finish(
     run: Callable[[Workspace, Point], Iterator[Point]], work: Workspace, start: Point
 ) -> Iterator[Point]:
-    points, price, checks = run(work, start), _least_price(work.form) if work.polish else np.inf, len(work.errors)
-    first, caution = work.errors[-1][0] if work.errors else 0, 1.0
+    points, trial = run(work, start), TRIAL
+    if not (work.polish and work.form.convex and all(has_lift(b.atom) for b in (*work.form.g, *work.form.h))):
+        yield from points
     while True:
-        yield (at := next(points))
-        if checks == (checks := len(work.errors)) or not price < (budget := _budget(work, first) / caution):
-            continue
-        price, saddle = _prepare(work, at, budget)
-        if saddle is not None:
-            best = yield from _newton_steps(work, saddle)
-            points, caution, first = points if best is None else run(work, best), RETRY * caution, work.errors[-1][0]
+        saddle = yield from _until_it_pays(work, points, trial)
+        best = yield from _newton_steps(work, saddle)
+        points, trial = points if best is None else run(work, best), RETRY * trial
 
 
-def _budget(work: Workspace, first: int) -> float:
-    """What a finish may cost now: no more than going on would, and not far more than has been spent."""
-    plan = work.kept.plan if work.kept.system else None
-    step = 4e4 + work.form.step_cost + (plan.solve + plan.factor / 15 if plan else 0.0)
-    return step * min((work.errors[-1][0] - first) / TRIAL, TRUST[work.form.is_linear] * work.steps_to_go(0.7))
+def _until_it_pays(work: Workspace, points: Iterator[Point], trial: float) -> Generator[Point, None, Saddle]:
+    """Working out the price has a price too. So it rises in stages, and the run earns each of them."""
+    form, budget, spent, checks = work.form, 0.0, 0.0, len(work.errors)
 
+    def earn(price: float) -> Iterator[Point]:
+        nonlocal at, budget, spent, checks
+        while not price < budget:
+            yield (at := next(points))
+            plan = work.kept.plan if work.kept.system else None
+            step = STEP + form.step_cost + (plan.solve + plan.factor / REFACTOR if plan else 0.0)
+            spent += step
+            if checks < (checks := len(work.errors)):
+                budget = min(spent / trial, TRUST[form.is_linear] * work.steps_to_go(TREND) * step)
 
-def _least_price(form: ProxForm) -> float:
-    atoms, P = [block.atom for block in (*form.g, *form.h)], form.f.P
-    if not (form.convex and all(map(has_lift, atoms))):
-        return np.inf
-    matrices = sum(a.size * a.width**0.5 for a in atoms if isinstance(a, PSDCone | OfEigenvalues | OfSingularValues))
-    return STEPS * (OVERHEAD + ENTRY * (form.K.entries + (0 if P is None else P.entries) + 5 * sum(form.K.shape) + matrices))
-
-
-def _prepare(work: Workspace, at: Point, budget: float) -> tuple[float, Saddle | None]:
-    """The price, as far as it had to be worked out, and the system if that is within the budget."""
-    if not fits(300 * (work.form.K.entries + sum(work.form.K.shape))):
-        return np.inf, None
+    at = form.start()
+    yield from earn(_least_price(form))
     program = conic_program(work, at)
     union, owner = reach(program)
     entries, curved = np.diff(union.indptr)[owner].sum(), sum(cone.width > 1 for cone in program.cones)
     price = STEPS * (OVERHEAD + CONE * curved + ENTRY * (entries + 5 * owner.size))
-    if price > budget or not fits(100 * entries):
-        return price if price > budget else np.inf, None
-    turned = Turned(program, union, owner)
-    if (plan := _plan(work, turned, program)) is None:
-        return np.inf, None
-    price += STEPS * (plan.factor + SOLVES * plan.solve)
-    return price, Saddle(program, turned, plan) if price <= budget else None
+    yield from earn(price if fits(100 * entries) else np.inf)
+    saddle = Saddle(program, Turned(program, union, owner))
+    plan = _plan(work, saddle)
+    yield from earn(np.inf if plan is None else price + STEPS * (plan.factor + SOLVES * plan.solve))
+    assert plan is not None
+    saddle.set_up(plan)
+    return saddle
 
 
-def _plan(work: Workspace, turned: Turned, program: Program) -> Plan | None:
-    """A dense factor squares the condition, so it must be far cheaper."""
-    if not turned.blocks and work.kept.plan and work.kept.plan.setup:
-        return work.kept.plan
-    full = dense_plan(A := Sparse(turned.matrix), program.P)
-    return sparse_plan(A, program.P, np.inf if full is None else DENSE * full.cost + 1e7) or full
+def _least_price(form: ProxForm) -> float:
+    atoms, P = [block.atom for block in (*form.g, *form.h)], form.f.P
+    spectral = (atom for atom in atoms if isinstance(atom, PSDCone | OfEigenvalues | OfSingularValues))
+    entries = form.K.entries + (0 if P is None else P.entries) + 5 * sum(form.K.shape)
+    entries += sum(atom.size * atom.width**0.5 for atom in spectral)
+    return STEPS * (OVERHEAD + ENTRY * entries) if fits(100 * entries) else np.inf
+
+
+def _plan(work: Workspace, saddle: Saddle) -> Plan | None:
+    """A dense factor squares the condition, so it must be far cheaper than a sparse one."""
+    A, P, known = saddle.rest, saddle.program.P, work.kept.plan
+    if known and known.make is QuasiDefinite and not saddle.turned.blocks:
+        return known
+    full = dense_plan(A, P)
+    return sparse_plan(A, P, np.inf if full is None else DENSE * full.cost + 1e7) or full
 
 
 def conic_program(work: Workspace, at: Point) -> Program:
@@ -104,7 +107,7 @@ def _newton_steps(work: Workspace, saddle: Saddle) -> Generator[Point, None, Poi
     """It returns its best point, if that is better than where it began."""
     best, least, mus = None, work.errors[-1][1], [np.inf] * PATIENCE
     with suppress(np.linalg.LinAlgError):
-        for estimate in interior_points(saddle.program, saddle):
+        for estimate in interior_points(saddle):
             if not 1e-24 < estimate.mu < mus[-PATIENCE] / 2:
                 break
             mus.append(estimate.mu)
@@ -118,7 +121,7 @@ def _as_point(work: Workspace, program: Program, estimate: Estimate) -> Point:
     """One prox of g and one of h make the multipliers exact subgradients, and zeros and bounds exact."""
     form, D, E, n = work.form, work.scaling.D, work.scaling.E, work.form.size
     x, (cost, L) = program.units * estimate.u[:n], program.slopes
-    slopes = cost + (estimate.z @ L)[: cost.size]
+    slopes = cost + L.adjoint(estimate.z)[: cost.size]
     s, y = slopes[:n], slopes[n:]
     drift = (x, y) if estimate.ray else None
     omega = (np.hypot(norm(y / D), norm(s * E)) + work.scaling.dual) / (norm(x / E) + work.scaling.primal)

@@ -21,7 +21,8 @@ from proxform.operators import Sparse
 INSIDE = 0.99  # share of the way to the boundary
 SHORTEST = 1e-4  # a step below this is a failure
 ACCURACY = 1e-2  # of a solve, times μ
-NEAR, OFF_CENTRE = 1e-6, 0.1
+NEAR, OFF_CENTRE = 1e-6, 0.1  # below this μ, an iterate this far from the central path is centred,
+CENTRINGS = 2  # at most so many times in a row
 
 
 class Estimate(NamedTuple):
@@ -40,9 +41,9 @@ class Direction(NamedTuple):
     kappa: float
 
 
-def interior_points(program: Program, saddle: Saddle) -> Iterator[Estimate]:
+def interior_points(saddle: Saddle) -> Iterator[Estimate]:
     """It ends when no step can be made."""
-    method, centred = Embedding(program, saddle), 0
+    method, centred = Embedding(saddle.program, saddle), 0
     while True:
         method.linearise()
         affine = method.direction(1.0, method.lam, method.tau * method.kappa)
@@ -57,10 +58,6 @@ def interior_points(program: Program, saddle: Saddle) -> Iterator[Estimate]:
         if not length > SHORTEST:
             return
         method.move(step, length)
-
-
-CENTRINGS = 2
-OM=1
 class Embedding:
     def __init__(self, program: Program, saddle: Saddle) -> None:
         self.program, self.saddle, self.A, self.parts = program, saddle, Sparse(program.A), parts(program)
@@ -85,7 +82,7 @@ class Embedding:
         self.residual = np.concatenate((dual, self._turned(primal)))
         self.gap = self.kappa + dot(c, u) + dot(b, z) + Q / tau
         self.slope = np.concatenate((c + 2 / tau * Pu, self._turned(b) + 2 / tau * soft))
-        self.saddle.factor(self.root * self.root + self.soft, ((tau + rms(z)) / (tau + rms(u))) ** OM)
+        self.saddle.factor(self.root * self.root + self.soft, (tau + rms(z)) / (tau + rms(u)))
         # That part is nearly the iterate over τ. Solving for the difference keeps the ridge from biasing it.
         here, difference = np.concatenate((u, z)), self._solve(1.0, -2 * self.lam)
         for _, rows in self.framed:

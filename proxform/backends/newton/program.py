@@ -10,7 +10,7 @@ from proxform.arrays import Array, Matrix
 from proxform.backends.newton.cones import Cone, Orthant
 from proxform.backends.newton.linear import Linear
 from proxform.form import ProxForm
-from proxform.operators import Operator, from_matrix
+from proxform.operators import Operator, Sparse, from_matrix
 
 FAR = 1e3  # a row is not scaled up so far that its constant exceeds this
 
@@ -30,7 +30,7 @@ class Program(NamedTuple):
     soft: Array
     cones: list[Cone]
     units: Array  # x = units∘u, in the first entries of u
-    slopes: tuple[Array, Matrix]  # the multipliers of x and of Kx are the first, plus z times the second
+    slopes: tuple[Array, Sparse]  # the multipliers of x and of Kx are the first, plus z times the second
 
 
 class Sketch:
@@ -104,7 +104,7 @@ class Sketch:
             entries = S.data * units[S.row] * units[S.col] / objective
             P = from_matrix(sp.csr_array((entries, (S.row, S.col)), (units.size,) * 2))
         soft = soft * scale[: soft.size] ** 2 * objective
-        return Program(P, q, c / objective, A, scale * b, soft, cones, units[:n], (cost[: n + m], L))
+        return Program(P, q, c / objective, A, scale * b, soft, cones, units[:n], (cost[: n + m], Sparse(L)))
 
     def _rows(self) -> tuple[Matrix, Array, Array, list[Cone]]:
         """L and b such that b − L·(x, Kx, auxiliaries) lies in the cones."""

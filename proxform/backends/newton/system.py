@@ -8,13 +8,15 @@ import scipy.sparse as sp
 from proxform.arrays import Array, Matrix, dot, norm
 from proxform.backends.newton.cones import Cone
 from proxform.backends.newton.program import Program
+from proxform.kernels import kernel
 from proxform.linalg.systems import Plan, System
 from proxform.linalg.vectors import add_product
 from proxform.operators import Sparse
 
-RIDGE, LEAST = 1e-9, 1e-14
-BROKEN, RAISE, EASE, EASEAT, STALL = 1e-2, 30, 10, 10, 0.9
-REFINEMENTS = 6  # at most
+RIDGE, LEAST = 1e-9, 1e-14  # at first, and at least
+BROKEN, RAISE = 1e-2, 30  # a solve with this relative error from rounding raises the ridge by this factor
+EASE = 10  # one that misses its tolerance by this factor lowers it as much
+REFINEMENTS, STALL = 6, 0.9  # at most, and while each leaves less than this share of the error
 
 
 def parts(program: Program) -> list[tuple[Cone, slice]]:
@@ -63,52 +65,94 @@ class Turned:
 
 
 class Saddle:
-    """A ridge on the diagonal lets any order of pivots do. Refinement takes it out again."""
+    """A row with one entry joins the diagonal. A ridge lets any order of pivots do."""
 
-    def __init__(self, program: Program, turned: Turned, plan: Plan) -> None:
+    def __init__(self, program: Program, turned: Turned) -> None:
         self.program, self.turned, self.ridge, self.slow = program, turned, RIDGE, False
-        self.system: System = plan.make(Sparse(turned.matrix), program.P)
+        B, self.n = turned.matrix, program.q.size
+        single = np.diff(B.indptr) == 1
+        for cone, rows in parts(program):
+            single[rows] &= cone.width == 1
+        self.single, self.others = np.flatnonzero(single), np.flatnonzero(~single)
+        self.columns, self.factors = B.indices[B.indptr[self.single]].astype(int), B.data[B.indptr[self.single]]
+        self.places = np.repeat(~single, np.diff(B.indptr))
+        self.whole, self.rest = Sparse(B), Sparse(B[self.others])
+
+    def set_up(self, plan: Plan) -> None:
+        self.system: System = plan.make(self.rest, self.program.P)
 
     def factor(self, h: Array, omega: float) -> None:
         """ω is the size of the multipliers over that of the variables, and shares the ridge between them."""
-        self.omega, self.signs = omega, np.repeat([omega, -1 / omega], [self.program.q.size, h.size])
-        self.h, self.diagonal = h, np.concatenate((self.program.q, -h))
+        self.h, self.omega, self.diagonal = h, omega, np.concatenate((self.program.q, -h))
         if self.turned.blocks:
-            self.system.replace(Sparse(self.turned.renew()))
+            self.rest.array.data[:] = self.turned.renew().data[self.places]
+            self.system.replace(self.rest)
         self._refactor(max(self.ridge / EASE, LEAST) if self.slow else self.ridge)
         self.slow = False
 
     def _refactor(self, ridge: float) -> None:
         if not ridge < 1:
             raise np.linalg.LinAlgError("no ridge gives a usable factor")
-        self.ridge = ridge
+        self.ridge, R = ridge, 1 / (self.h + ridge / self.omega)
+        self.R = R[self.single]
+        d = self.program.q + ridge * self.omega + np.bincount(self.columns, self.R * self.factors**2, self.n)
         try:
-            self.system.refactor(self.program.q + ridge * self.omega, 1 / (self.h + ridge / self.omega))
+            self.system.refactor(d, R[self.others])
         except np.linalg.LinAlgError:
             self._refactor(RAISE * ridge)
 
+    def _roughly(self, right: Array) -> Array:
+        rows = self.single, self.others, self.columns, self.factors, self.R
+        return _restored(self.system.solve_saddle(_eliminated(right, *rows)), right, *rows)
+
     def solve(self, right: Array, tolerance: float) -> Array:
-        """The generalised conjugate residual method, with the factor as its preconditioner."""
-        u = self.system.solve_saddle(right)
-        error, found = norm(left := right - self._times(u)), []
-        if not (error <= tolerance or norm(left - self.ridge * self.signs * u) <= BROKEN * norm(right)):
-            self._refactor(RAISE * self.ridge)  # rounding has outweighed the ridge
+        """The generalised conjugate residual method takes the ridge and the rounding out again."""
+        u = self._roughly(right)
+        error, found = norm(left := right - self._times(u)), list[tuple[Array, Array]]()
+        if error <= tolerance:
+            return u
+        bias = self.ridge * np.concatenate((self.omega * u[: self.n], u[self.n :] / -self.omega))
+        if not norm(left - bias) <= BROKEN * norm(right):
+            self._refactor(RAISE * self.ridge)
             return self.solve(right, tolerance)
         while error > tolerance and len(found) < REFINEMENTS:
-            image = self._times(d := self.system.solve_saddle(left))
+            image = self._times(d := self._roughly(left))
             for old, seen in found:
-                d, image = d - (overlap := dot(seen, image)) * old, image - overlap * seen
-            found.append((d := d / (size := norm(image) + 1e-300), image := image / size))
-            before, error = error, norm(left := left - (share := dot(image, left)) * image)
+                overlap = dot(seen, image) / dot(seen, seen)
+                d, image = d - overlap * old, image - overlap * seen
+            share = dot(image, left) / (dot(image, image) or 1.0)
+            before, error = error, norm(left := left - share * image)
             if not error < STALL * before:
                 break
             u += share * d
-        self.error=error/tolerance
-        if error > EASEAT * tolerance and norm(left - self.ridge * self.signs * u) < 1e300:
-            self.slow = True
+            found.append((d, image))
+        self.slow |= error > EASE * tolerance
         return u
 
     def _times(self, u: Array) -> Array:
-        P, B, n = self.program.P, self.system.K, self.program.q.size
-        top = B.adjoint(u[n:]) if P is None else B.adjoint(u[n:]) + P.apply(u[:n])
-        return add_product(np.concatenate((top, B.apply(u[:n]))), self.diagonal, u)
+        P, B, x, z = self.program.P, self.whole, u[: self.n], u[self.n :]
+        top = B.adjoint(z) if P is None else B.adjoint(z) + P.apply(x)
+        return add_product(np.concatenate((top, B.apply(x))), self.diagonal, u)
+
+
+@kernel
+def _eliminated(right: Array, single: Array, others: Array, columns: Array, a: Array, R: Array) -> Array:
+    n = right.size - single.size - others.size
+    out = right[: n + others.size].copy()
+    for k in range(single.size):
+        out[columns[k]] += a[k] * R[k] * right[n + single[k]]
+    for k in range(others.size):
+        out[n + k] = right[n + others[k]]
+    return out
+
+
+@kernel
+def _restored(u: Array, right: Array, single: Array, others: Array, columns: Array, a: Array, R: Array) -> Array:
+    n, out = u.size - others.size, np.empty(right.size)
+    for j in range(n):
+        out[j] = u[j]
+    for k in range(single.size):
+        out[n + single[k]] = R[k] * (a[k] * u[columns[k]] - right[n + single[k]])
+    for k in range(others.size):
+        out[n + others[k]] = u[n + k]
+    return out
