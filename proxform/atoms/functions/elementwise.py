@@ -116,7 +116,7 @@ class NegLog(Atom):
     """−log x"""
 
     name, rule = "negative logarithm", "root of a quadratic"
-    finite, degree = False, 0
+    finite, endless, degree = False, True, 0
 
     def values(self, X: Array) -> Array:
         return -np.log(np.maximum(X, 0))

@@ -77,7 +77,7 @@ class Spectral(Atom):
     inner: Atom
 
     def __post_init__(self) -> None:
-        for trait in ("is_set", "finite", "convex", "bounded", "degree"):
+        for trait in ("is_set", "finite", "endless", "convex", "bounded", "degree"):
             setattr(self, trait, getattr(self.inner, trait))
 
     @property

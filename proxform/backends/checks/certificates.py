@@ -4,6 +4,7 @@ Both need nothing from an atom but its prox, taken far away along the drift. The
 certificate, and can hold one back. What accepts it, `is_farkas` or `is_ray`, sees only the model.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ POLISHES, POLISH_STEPS = 2, 25  # for a drift that rules out points of the itera
 CUTS = 1e-6, 1e-11  # shares of a drift's largest entry, below which the others may be left-overs
 FAR = 1e8  # distance at which a projection shows a set's normal, with half the digits left
 HORIZON = 1e40  # distance at which an atom is indistinguishable from its recession function
-NUDGE = 1e-10  # step at the horizon: it only moves a direction into the recession function's domain
+NUDGE = 1e-13  # step at the horizon: it only moves a direction into the recession function's domain
 ROUNDING = 1e-14  # share of a sum's terms that its rounding error can reach
 
 
@@ -94,7 +95,8 @@ def descent_ray(form: ProxForm, scaling: Scaling, now: Candidate, drift: Array) 
     if not 0 < length < np.inf:
         return None
     reach = HORIZON * scaling.primal
-    step = NUDGE * reach / scaling.dual
+    step, rest = NUDGE * reach / scaling.dual, reach * E / FAR**2
+    endless = any(block.atom.endless for block in (*form.g, *form.h))
     far = form.g.prox(reach / length * drift * (f.q == 0), step * E**2)
     for cut in CUTS:
         x = far * (form.g.sizes(np.abs(far / E), evenly=True) > cut * reach)
@@ -104,15 +106,47 @@ def descent_ray(form: ProxForm, scaling: Scaling, now: Candidate, drift: Array) 
         slope = dot(f.c, x) + form.g.value(x) + form.h.value(z)
         leak = max(scaling.dual, largest(now.y / D)) * largest(D * (Kx - z))
         leak += scaling.primal * largest(E * f.curvature(x))
-        if not -slope > leak:
-            return None
-        if -slope > PROOF * leak and is_ray(form, x, z, reach * E / FAR**2):
+        if -slope > PROOF * leak and is_ray(form, x, z, rest):
             return x / norm(x)
+        if endless and is_slow_ray(form, scaling, x, rest):
+            return x / norm(x)
+        if not (endless or -slope > leak):
+            return None
     return None
 
 
 def is_ray(form: ProxForm, x: Array, z: Array, rest: Array) -> bool:
-    """Kx = z and Px = 0 entry by entry, no weak direction explains what is left, and the objective falls.
+    """The way is open, and the objective falls at a steady rate."""
+    f, d = form.f, np.where(np.abs(x) > rest, x, 0.0)
+    moving = form.h.sizes(form.K.entrywise(1).apply(np.abs(d))) > 0
+    here = np.array([dot(f.c, x), form.g.value(x), form.h.value(z)])
+    there = dot(f.c, x + d) + form.g.value(x + d) + form.h.value(z + z * moving)
+    terms = dot(np.abs(f.c), np.abs(x)) + np.abs(here[1:]).sum()
+    return bool(-here.sum() > terms / PROOF and there < 1.999 * here.sum()) and is_open(form, x, z, rest)
+
+
+def is_slow_ray(form: ProxForm, scaling: Scaling, x: Array, rest: Array) -> bool:
+    """The way is open, a term like −log falls without limit, and the others together do not rise."""
+    d, D = np.where(np.abs(x) > rest, x, 0.0), scaling.D
+    Kd = form.K.apply(d)
+    z = Kd * (PROOF * form.h.sizes(np.abs(Kd)) > form.h.sizes(form.K.entrywise(1).apply(np.abs(d))))
+    z, fall, rises = form.h.nearest(z, D**-2), 0.0, [form.f.c * d]
+    for part, v, scaled in ((form.g, d, d / scaling.E), (form.h, z, D * z)):
+        for block in part:
+            if block.atom.endless:
+                fall = max(largest(scaled[block.where]), fall)
+            elif not block.atom.is_set:
+                V = replace(block, shift=None).argument(v).reshape(-1, block.atom.width)
+                if (moving := np.flatnonzero(V.any(axis=1))).size:
+                    atom, V = block.atom.select(moving), V[moving]
+                    rises.append(atom.weight * (atom.values(2 * V) - atom.values(V)).ravel())
+    rise, leak = np.concatenate(rises), largest(D * (Kd - z)) + ROUNDING * largest(d / scaling.E)
+    level = rise.sum() <= ROUNDING * np.abs(rise).sum() < np.inf
+    return bool(fall > PROOF * leak and level) and is_open(form, x, z, rest)
+
+
+def is_open(form: ProxForm, x: Array, z: Array, rest: Array) -> bool:
+    """Kx = z and Px = 0 entry by entry, no weak direction explains what is left, and g lets x go on.
 
     An entry of x within `rest` is at a bound or a kink, and does not move.
     """
@@ -130,9 +164,4 @@ def is_ray(form: ProxForm, x: Array, z: Array, rest: Array) -> bool:
         return False
     further = x + d
     stopped = np.abs(form.g.nearest(further, np.ones(d.size)) - further)
-    if (stopped > form.g.sizes(np.abs(further)) / PROOF + rest).any():
-        return False
-    here = np.array([dot(f.c, x), form.g.value(x), form.h.value(z)])
-    there = dot(f.c, further) + form.g.value(further) + form.h.value(z + z * (rows > 0))
-    terms = dot(np.abs(f.c), np.abs(x)) + np.abs(here[1:]).sum()
-    return bool(-here.sum() > terms / PROOF and there < 1.999 * here.sum())
+    return not (stopped > form.g.sizes(np.abs(further)) / PROOF + rest).any()

@@ -22,6 +22,7 @@ INSIDE = 0.99  # share of the way to the boundary
 SHORTEST = 1e-4  # a step below this is a failure
 ACCURACY = 1e-2  # of a solve, times μ
 NEAR, OFF_CENTRE = 1e-6, 0.1  # below this μ, an iterate this far from the central path is centred,
+FADED = 1e-3  # a τ this small may be on its way to zero
 CENTRINGS = 2  # at most so many times in a row
 
 
@@ -29,7 +30,7 @@ class Estimate(NamedTuple):
     u: Array
     z: Array
     mu: float
-    ray: bool  # κ outweighs τ
+    ray: bool  # it may be running off along a certificate
 
 
 class Direction(NamedTuple):
@@ -138,7 +139,7 @@ class Embedding:
         """The end of the affine step, which need not be inside the cones, is far nearer to a solution."""
         length = 1.0 if affine.tau > -self.tau / 2 else INSIDE * length
         tau, z = self.tau + length * affine.tau, self.z + length * self._unturned(affine)[1]
-        return Estimate((self.u + length * affine.u) / tau, z / tau, self.mu, self.kappa > self.tau)
+        return Estimate((self.u + length * affine.u) / tau, z / tau, self.mu, self.kappa > self.tau or self.tau < FADED)
 
     def _turned(self, v: Array) -> Array:
         v = v.copy()
