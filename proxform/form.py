@@ -15,6 +15,7 @@ from proxform.atoms.sets.simple import Box
 from proxform.operators import Operator, stack
 
 STEP_OVERHEAD = 15_000  # nanoseconds of interpreter time in one step
+BARRIER = "barrier"  # the note that only a step of the Newton finish has
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,5 +137,8 @@ class Point(NamedTuple):
     z: Array | None = None
     s: Callable[[], Array] | None = None
     notes: dict[str, float] | None = None
-    newton: bool = False  # a step of the Newton finish
-    drift: tuple[Array, Array] | None = None  # the x and y along which that suspects a certificate
+    drift: tuple[Array, Array] | None = None  # the x and y along which a Newton step suspects a certificate
+
+    @property
+    def newton(self) -> bool:
+        return self.notes is not None and BARRIER in self.notes

@@ -24,7 +24,9 @@ class Atom(ABC):
     rule: ClassVar[str]  # how the prox is computed, in a few words
     is_set: ClassVar[bool] = False
     finite: ClassVar[bool] = True  # φ is finite everywhere
-    endless: ClassVar[bool] = False  # φ falls without limit along every ray of its domain, if ever more slowly
+    endless: ClassVar[bool] = (
+        False  # φ falls without limit along every ray of its domain, if ever more slowly
+    )
     convex: ClassVar[bool] = True
     bounded: ClassVar[bool] = False  # said only of nonconvex sets
     smooth: ClassVar[bool] = False  # φ has `derivatives`

@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 
+from proxform.backends.checks.stopping import SLACK
 from proxform.backends.interruptions import interruptions
 from proxform.backends.probes import Prover
 from proxform.backends.referee import Referee, Verdict
@@ -16,7 +17,7 @@ CHECK_OVERHEAD = 50_000  # nanoseconds of interpreter time in one stopping test
 GAP_RANGE = 2.0  # how far a prediction may move the gap between two tests
 HEAVY_PRODUCT, HEAVY_GROUP = 1.5e5, 50_000  # nanoseconds, and entries of a matrix under a spectral atom
 STEP_LIMIT = 300_000  # where none is given
-PATIENCE = 20_000  # steps, or
+PATIENCE, PER_ENTRY = 20_000, 20  # steps (with a Newton finish, a tenth and so many per row and column), or
 PATIENCE_COST = 6e10  # estimated nanoseconds, before a run with no step limit can be given up as hopeless
 HOPELESS = 30  # a run is hopeless if its trend promises this many times the steps that it has taken
 
@@ -87,7 +88,7 @@ def drive(
         if best.passed:
             return Result("optimal", "all residuals are within eps", steps, best)
         return Result(
-            "user_limit", stop or halt, steps, best, blur=referee.blur(best.at), cut_short=bool(stop)
+            "user_limit", stop or halt, steps, best, blur=referee.blur(best.at, SLACK), cut_short=bool(stop)
         )
 
 
@@ -134,6 +135,7 @@ def _is_heavy(form: ProxForm) -> bool:
 
 
 def _is_hopeless(work: Workspace) -> bool:
-    steps = work.errors[-1][0]
-    patient = steps < PATIENCE and (steps < PATIENCE / 10 or steps * work.form.step_cost < PATIENCE_COST)
+    steps, least = work.errors[-1][0], PATIENCE / 10
+    most = min(least + PER_ENTRY * sum(work.form.K.shape), PATIENCE) if work.polish else PATIENCE
+    patient = steps < most and (steps < least or steps * work.form.step_cost < PATIENCE_COST)
     return not patient and work.steps_to_go() > HOPELESS * steps

@@ -36,10 +36,15 @@ class Prover:
         form, scaling, eps = self.work.form, self.work.scaling, self.work.eps
         if base.errors.primal > eps and (farkas := infeasibility(form, scaling, base.at, dy)):
             return Result("infeasible", "a certificate shows that no point is feasible", steps, base, farkas)
-        if max(base.errors.dual, base.errors.gap) > eps and (ray := descent_ray(form, scaling, base.at, dx)) is not None:
+        if (
+            max(base.errors.dual, base.errors.gap) > eps
+            and (ray := descent_ray(form, scaling, base.at, dx)) is not None
+        ):
             found = self._solve_constraints(restarted, steps, base, probe=True)
             if found.status == "optimal":
-                return Result("unbounded", "the objective falls along a feasible ray", found.steps, base, ray=ray)
+                return Result(
+                    "unbounded", "the objective falls along a feasible ray", found.steps, base, ray=ray
+                )
             found.reason += "" if found.farkas else ", on a ray with no feasible point"
             return found
         return None

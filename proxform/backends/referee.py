@@ -74,9 +74,11 @@ class Referee:
     def is_blurred(self) -> bool:
         return self.blurred > 2
 
-    def blur(self, at: Candidate) -> Array | None:
-        """Each entry's share in the rounding of the objective, if that rounding alone rules a verdict out."""
+    def blur(self, at: Candidate, margin: float = 1.0) -> Array | None:
+        """Each entry's share in the rounding of the objective, if that, by this margin, rules a verdict out."""
         form, scaling, eps = self.work.form, self.work.scaling, self.work.eps
         terms = terms_at(form, at, guess_sizes(form, scaling, at), eps)
         noise = objective_noise(form, at, terms, eps)
-        return noise if SLACK * max(eps, 1e-12) * terms.objective < 10 * norm(noise) < np.inf else None
+        return (
+            noise if SLACK * max(eps, 1e-12) * terms.objective < 10 * margin * norm(noise) < np.inf else None
+        )

@@ -22,7 +22,9 @@ def factor_size(upper: Matrix, limit: float, side: int, enough: float) -> tuple[
     pattern = pattern + pattern.T
     starts, rows = pattern.indptr.astype(int), pattern.indices.astype(int)
     order = np.argsort(np.diff(starts), kind="stable")
-    if (found := _count(starts, rows, order, _inverse(order), min(float(limit), 10.0 * upper.nnz)))[1] <= enough:
+    if (found := _count(starts, rows, order, _inverse(order), min(float(limit), 10.0 * upper.nnz)))[
+        1
+    ] <= enough:
         return found
     crowded = np.diff(starts) > max(40, 4 * size**0.5)
     rest = np.flatnonzero(~crowded)

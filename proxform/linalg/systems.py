@@ -94,7 +94,9 @@ class QuasiDefinite(System):
 
     def replace(self, K: Operator) -> None:
         self.K, n = K, K.shape[1]
-        self.upper.data[self.upper.indptr[n] :][self.upper.indices[self.upper.indptr[n] :] < n] = K.matrix().data
+        self.upper.data[self.upper.indptr[n] :][self.upper.indices[self.upper.indptr[n] :] < n] = (
+            K.matrix().data
+        )
 
 
 class Normal(System):

@@ -16,7 +16,8 @@ from proxform.modeling.extensions import as_operator, checked
 from proxform.modeling.options import parse
 from proxform.modeling.reports.report import Report
 from proxform.modeling.reports.watching import Observer
-from proxform.modeling.solving import run, warn_unfinished
+from proxform.modeling.solving import run
+from proxform.modeling.unfinished import warn_unfinished
 
 
 def tfocs(
@@ -65,7 +66,7 @@ def tfocs(
         result = run(chosen, Workspace(form, chosen.eps), start, observer)
     report = observer.end(result.status, result.reason, result.steps, result.best)
     if result.status == "user_limit":
-        warn_unfinished(report)
+        warn_unfinished(report, result.cut_short)
     return result.best.at.x.reshape(x0.shape, order="F"), report
 
 

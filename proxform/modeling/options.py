@@ -47,7 +47,9 @@ SPECIAL: dict[str, Check] = {
     **dict.fromkeys(
         ["tau", "sigma", "relaxation", "rho", "rho_init", "rho_max", "mu", "step", "smoothing"], POSITIVE
     ),
-    **dict.fromkeys(["accelerate", "anderson", "polish", "nonconvex", "restart", "backtracking", "continuation"], FLAG),
+    **dict.fromkeys(
+        ["accelerate", "anderson", "polish", "nonconvex", "restart", "backtracking", "continuation"], FLAG
+    ),
     **dict.fromkeys(["theta", "kappa"], (lambda v: _is_number(v) and np.isfinite(v), "a number")),
     **dict.fromkeys(["restarts", "seed"], (lambda v: _is_whole(v) and v >= 0, "a nonnegative integer")),
     "rho_inc": (lambda v: _is_number(v) and 1 <= v < np.inf, "a number of at least 1"),

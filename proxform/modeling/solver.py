@@ -11,6 +11,7 @@ from proxform.backends.memory import Memory
 from proxform.backends.registry import SOLVERS
 from proxform.modeling.domains import stated_value
 from proxform.modeling.options import parse
+from proxform.modeling.quasiconvex import bisect
 from proxform.modeling.solving import solve
 from proxform.reductions import hooks
 from proxform.reductions.admission import admit, refuse_our_nodes
@@ -90,4 +91,5 @@ def register() -> None:
     hooks.SOLVER_MAP_CONIC.update({name: ProxSolver(name) for name in SOLVERS})
     hooks.intercept_chains(_build_chain)
     hooks.intercept_values(stated_value)
+    hooks.intercept_bisection(bisect)
     hooks.skip_unpickled_ids()

@@ -18,19 +18,12 @@ from proxform.backends.workspace import Workspace
 from proxform.form import Point
 from proxform.modeling.domains import into_domain
 from proxform.modeling.options import Options
-from proxform.modeling.reports.report import Report
 from proxform.modeling.reports.watching import Observer
+from proxform.modeling.unfinished import trouble_spots, warn_unfinished
 from proxform.reductions import hooks
 from proxform.reductions.assembly.reduced import Reduced
 from proxform.reductions.blame import blame_constraints, blame_variables
 from proxform.reductions.source import Source
-from proxform.warning import warn
-
-ADVICE = {
-    "primal residual": "The constraints are not met yet; the model may be infeasible, or barely feasible.",
-    "dual residual": "The model may be unbounded or badly scaled, or its optimum not attained.",
-    "gap": "The objective's value is not confirmed yet.",
-}
 
 
 def reduce_for(source: Source, options: Options) -> Reduced:
@@ -105,7 +98,7 @@ def solve(
     if verbose:
         print(report)
     if result.status == "user_limit":
-        warn_unfinished(report)
+        warn_unfinished(report, result.cut_short, *trouble_spots(reduced, work, best))
     times = {"setup_time": ready - began, "solve_time": time.perf_counter() - ready}
     stats = {**times, "num_iters": result.steps, "solver_specific_stats": report}
     return source.invert(hooks.Solution(result.status, report.objective, values, duals, stats))
@@ -131,14 +124,3 @@ def _resume(options: Options, observer: Observer, work: Workspace, result: Resul
     if steps == result.steps:
         return replace(result, status="user_limit")
     return run(replace(options, max_iters=int(steps)), work, result.best.at.point, observer, result.steps)
-
-
-def warn_unfinished(report: Report) -> None:
-    errors = dict(zip(ADVICE, (report.primal_residual, report.dual_residual, report.gap)))
-    unmet = [name for name, error in errors.items() if not error <= report.eps]
-    figures = " and ".join(f"the {name} is {errors[name]:.1e}" for name in unmet)
-    detail = f" Against eps={report.eps:g}, {figures}. {ADVICE[unmet[0]]}" if unmet else ""
-    warn(
-        f"{report.solver} stopped after {report.steps} steps: {report.reason}.{detail} Solve again to "
-        "resume, raise max_iters or eps, bring the data to similar magnitudes, or try pf.compare."
-    )

@@ -7,6 +7,7 @@ import numpy as np
 
 from proxform.arrays import Array
 from proxform.reductions.assembly.reduced import Reduced
+from proxform.reductions.constants import brief
 from proxform.reductions.matching.model import Model
 
 NEGLIGIBLE = 1e-5  # a smaller share of a certificate is left over from the iteration
@@ -30,6 +31,26 @@ def blame_variables(model: Model, direction: Array) -> list[tuple[str, float]]:
         if variable.id in model.names:
             weights[model.name(variable)] += np.abs(direction[model.slots[variable.id].columns]).sum()
     return _shares(weights)
+
+
+def worst_constraint(reduced: Reduced, residuals: Array) -> str:
+    """Where the row of K with the largest residual comes from."""
+    row = int(np.argmax(np.nan_to_num(residuals)))
+    for (batch, rows), block in zip(reduced.term_rows, reduced.form.h):
+        if row < block.atom.size:
+            return batch.piece_at(rows[row]).origin.name
+        row -= block.atom.size
+    raise IndexError(row)
+
+
+def worst_variable(model: Model, residuals: Array) -> str:
+    """For an auxiliary variable, where the atom that it stands for comes from."""
+    column = int(np.argmax(np.nan_to_num(residuals)))
+    for variable in model.problem.variables():
+        if model.slots[variable.id].columns.start <= column < model.slots[variable.id].columns.stop:
+            return f"the variable {model.name(variable)}"
+    users = (piece for piece in model.pieces if piece.fallback and column in piece.arg.light.columns)
+    return next((f"{brief(p.fallback)} in {p.origin.name}" for p in users), "an auxiliary variable")
 
 
 def _shares(weights: Mapping[str, float]) -> list[tuple[str, float]]:

@@ -24,6 +24,7 @@ try:
     from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
     from cvxpy.reductions.eval_params import EvalParams
     from cvxpy.reductions.solution import Solution
+    from cvxpy.reductions.solvers import bisection
     from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
     from cvxpy.reductions.solvers.solver import Solver
     from cvxpy.reductions.solvers.solving_chain import SolvingChain
@@ -32,6 +33,7 @@ try:
     from cvxpy.utilities.solver_context import SolverInfo
 
     _construct_chain, _unpack = cp.Problem._construct_chain, cp.Problem.unpack
+    _bisect, _query = bisection.bisect, bisection._solve
 except (ImportError, AttributeError) as error:
     raise ImportError(
         f"proxform cannot attach its solvers to CVXPY {cp.__version__} ({error}). "
@@ -192,3 +194,24 @@ def intercept_values(state: Callable[[cp.Problem, Solution], float | None]) -> N
 
     unpack.__wrapped__ = original  # type: ignore[attr-defined]
     cp.Problem.unpack = unpack
+
+
+def intercept_bisection(bisect: Callable[..., Solution]) -> None:
+    """`bisect` gets CVXPY's own first. As the solver it may pass a function that settles a query."""
+    original, query = getattr(_bisect, "__wrapped__", _bisect), getattr(_query, "__wrapped__", _query)
+
+    def outer(problem: cp.Problem, solver: Any = None, **options: Any) -> Solution:
+        return bisect(original, problem, solver, **options)
+
+    def inner(problem: cp.Problem, solver: Any) -> None:
+        if callable(solver):
+            problem._status = solver(problem)
+        else:
+            query(problem, solver)
+
+    outer.__wrapped__, inner.__wrapped__ = original, query  # type: ignore[attr-defined]
+    bisection.bisect, bisection._solve = outer, inner
+
+
+def bisected_level(problem: cp.Problem) -> cp.Parameter:
+    return problem._bisection_data[1]

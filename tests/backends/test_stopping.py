@@ -13,6 +13,7 @@ from proxform.backends.checks.certificates import Farkas, is_farkas, is_ray
 from proxform.backends.checks.estimate import Guess
 from proxform.backends.checks.residuals import complete
 from proxform.backends.checks.stopping import judge
+from proxform.backends.referee import Referee
 from proxform.form import Point
 
 EPS = 1e-6
@@ -197,3 +198,11 @@ def test_nearly_parallel_rows_yield_no_certificate(tilt, solver):
     crossing = solved(cp.Minimize(0), near <= 0, far >= 1, solver=solver, max_iters=500, warm_start=False)
     wedge = solved(cp.Maximize(v[1]), near >= 0, far <= 1, solver=solver, max_iters=500, warm_start=False)
     assert {crossing.status, wedge.status} <= {"optimal", "user_limit"}
+
+
+def test_a_point_without_a_finite_objective_does_not_pass():
+    work = workspace.Workspace(form_of(cp.Minimize(cp.square(x - 1))), 1e-6)
+    referee = Referee(work)
+    at = referee.glance(work.form.start(np.ones(1))).at
+    assert referee.judge(at).passed
+    assert not referee.judge(at._replace(objective=np.inf)).passed

@@ -90,7 +90,9 @@ def test_a_missing_extra_names_its_install_command(monkeypatch):
 def test_explain_shows_the_form(rng):
     w = cp.Variable(80, name="w")
     objective = cp.sum_squares(rng.standard_normal((90, 80)) @ w - 1) + cp.norm1(w)
-    problem = cp.Problem(cp.Minimize(objective), [w >= 0, (cp.pnorm(w[:3], 3) <= 1).set_label("small")])
+    problem = cp.Problem(
+        cp.Minimize(objective), [w >= 0, (cp.pnorm(w[:3], 3) <= 1 - w[3]).set_label("small")]
+    )
     text = repr(pf.explain(problem, solver="FISTA"))
     for words in (
         "minimise",

@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from support import form_of, solved
+from support import assert_agrees, form_of, solved
 
 x, X = cp.Variable(6), cp.Variable((3, 4))
 A = np.random.default_rng(0).standard_normal((8, 6))
@@ -81,3 +81,26 @@ def test_folded_atoms_hold_exactly(rng, solver):
     assert w.value.max() == 0.5 and 3 <= np.count_nonzero(w.value) < 30
     solved(cp.Minimize(cp.sum_squares(B @ w - 5)), w >= 0, cp.sum(w) == 1, solver=solver)
     assert w.value.min() == 0 and w.value.sum() == pytest.approx(1, abs=1e-13)
+
+
+NATIVE = {
+    "a power": lambda x: cp.sum(cp.power(x, 2.5)),
+    "a power of abs": lambda x: cp.sum(cp.abs(x - 2) ** 1.5),
+    "a power of pos": lambda x: cp.sum(cp.pos(x - 0.5) ** 3),
+    "sqrt": lambda x: -cp.sum(cp.sqrt(x)),
+    "inv_pos": lambda x: cp.sum(cp.inv_pos(x)),
+    "pnorm": lambda x: cp.pnorm(x - 1, 3),
+    "a concave pnorm": lambda x: -cp.pnorm(x, 0.5),
+    "geo_mean": lambda x: -cp.geo_mean(x, [1, 2, 1]),
+    "tr_inv": lambda x: cp.tr_inv(cp.diag(x) + 0.1),
+    "dotsort": lambda x: cp.dotsort(x, np.array([3.0, 1.0])),
+    "a maximum of three": lambda x: cp.sum(cp.maximum(x, 1 - x, 2 * x - 1)),
+}
+
+
+@pytest.mark.parametrize("name", NATIVE)
+def test_an_atom_with_a_prox_does_not_fall_back(name):
+    x, A = cp.Variable(3), np.array([[1.0, 0.2, 0], [0.1, 1, 0.3], [0, -0.2, 1]])
+    objective = cp.Minimize(NATIVE[name](A @ x) + cp.sum_squares(x - np.array([1, -1, 2])))
+    assert form_of(objective).size == 3
+    assert_agrees(cp.Problem(objective), "PDHG", polish=False)

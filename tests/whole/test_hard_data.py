@@ -234,7 +234,7 @@ def test_an_optimum_that_is_not_attained_is_not_unbounded(function, solver):
 
 def test_a_hopeless_run_ends_with_advice():
     x = cp.Variable(2)
-    with pytest.warns(UserWarning, match=r"progress has stalled.*residual is.*Solve again"):
+    with pytest.warns(UserWarning, match=r"progress has stalled.*residual is.*try a larger eps"):
         problem = solved(
             cp.Minimize(cp.norm1(x - 1 / 3) + cp.norm(x)),
             x[0] + 0.3 * x[1] >= np.pi,

@@ -22,7 +22,9 @@ class Power(Atom):
 
     def __post_init__(self) -> None:
         finite = self.negative < np.inf
-        self.__dict__.update(finite=finite, endless=0 < self.p < 1, degree=self.p, effort=4.0 if self.p == 2 else 150.0)
+        self.__dict__.update(
+            finite=finite, endless=0 < self.p < 1, degree=self.p, effort=4.0 if self.p == 2 else 150.0
+        )
         if finite and self.p == 2:  # the slope of any other power has no Lipschitz constant
             self.__dict__.update(smooth=True, curvature=2.0)
 

@@ -46,6 +46,7 @@ def infeasibility(
     v = now.z + FAR * size / length * drift / D**2
     z = form.h.nearest(v, 1 / D**2)
     normal = D**2 * (v - z)
+    normal *= np.abs(normal / D) > ROUNDING * largest(normal / D)
     for cut in CUTS:
         y = normal * (form.h.sizes(np.abs(normal / D), evenly=True) > cut * largest(normal / D))
         Kty = K.adjoint(y)

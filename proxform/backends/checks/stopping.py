@@ -117,6 +117,8 @@ def resistance(form: ProxForm, at: Candidate, move: Array) -> tuple[Array, Array
 
 def gap_error(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> float:
     """The user sees h at Kx and not at z, so that difference counts too, wherever it has a value."""
+    if not np.isfinite(at.objective):
+        return np.inf
     seen = form.h.value(at.z + at.r_primal) - form.h.value_at(at.z, at.y) if at.r_primal.any() else 0.0
     noise = norm(objective_noise(form, at, terms, eps)) / terms.objective
     gap = max(at.gap, abs(seen) if np.isfinite(seen) else 0.0) / terms.objective

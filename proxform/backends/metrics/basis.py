@@ -139,12 +139,12 @@ class Basis:
 
     def _leave(self, point: Point) -> Point:
         """An unfolded entry is read from its prox only where Tw differs: K would magnify the difference."""
-        assert point.z is not None and point.s is not None
         x, m = self.T @ point.x, self.outer.form.h.size
         if point.drift is not None:
             point = point._replace(drift=(self.T @ point.drift[0], point.drift[1][:m]))
         if not self.unfolded:
             return point._replace(x=x)
+        assert point.z is not None and point.s is not None
         s = point.s()
         for block, rows in zip(self.unfolded, self.work.form.h.blocks[-len(self.unfolded) :]):
             scale = 1.0 if block.scale is None else block.scale

@@ -23,7 +23,7 @@ from proxform.backends.workspace import Workspace
 from proxform.form import Point, ProxForm, Term
 from proxform.operators import Operator, Product, Sparse, from_matrix
 
-FIRST_LOOK, LOOKS = 100, 2.0  # the frames of a stuck run are reviewed after so many steps, and as they grow
+FIRST_LOOK, LOOKS = 100, 2  # the frames of a stuck run are reviewed after so many steps, and as they grow
 SKEW = 10.0  # a frame is worth a new start if it stretches some entry by this factor more than the last
 FLOOR = 1e-8  # of a cone's largest entry: a smaller one counts as this
 
@@ -152,7 +152,9 @@ class Framed:
         inner = ProxForm(form.f, Blocks(folded, form.size), terms)
         # Seen as a plain set, a cone has no pattern of steps by which equilibration could undo its frame.
         plain = [
-            term if frame is None else replace(term, atom=Domain(term.atom.weight, term.atom, width=term.atom.width))
+            term
+            if frame is None
+            else replace(term, atom=Domain(term.atom.weight, term.atom, width=term.atom.width))
             for term, (_, frame) in zip(terms, frames)
         ]
         self.work = work.for_form(inner, equilibrate(replace(inner, terms=plain)))
@@ -170,11 +172,12 @@ class Framed:
     def _leave(self, point: Point) -> Point:
         assert point.z is not None and point.s is not None
         y, z, m = self.T.adjoint(point.y), self.inverse.apply(point.z), self.outer.form.h.size
+        slopes = point.s
         if point.drift is not None:
             point = point._replace(drift=(point.drift[0], self.T.adjoint(point.drift[1])[:m]))
         if not self.unfolded:
             return point._replace(y=y, z=z)
-        x, s = point.x.copy(), point.s()
+        x, s = point.x.copy(), slopes()
         for block, rows in zip(self.unfolded, self.work.form.h.blocks[-len(self.unfolded) :]):
             scale = 1.0 if block.scale is None else block.scale
             x[block.where], s[block.where] = z[rows.where] / scale, scale * y[rows.where]

@@ -1,4 +1,4 @@
-"""What an interior-point step needs of a cone, and the three symmetric cones with Nesterov and Todd's scaling.
+"""What a Newton step needs of a cone, and the three symmetric cones with Nesterov and Todd's scaling.
 
 At a pair (s, z), a cone gives a frame T and positive numbers `root` with Ts/root = root∘T⁻ᵀz = λ. Divided or
 multiplied like that, the directions are called whitened, and complementarity is linearised as
@@ -147,7 +147,9 @@ class Semidefinite(Cone):
         self.lam = lam[:, :, None]
         self.U, sigma, Vt = np.linalg.svd(left @ (Q / np.sqrt(self.lam)).mT)
         self.V = Vt.mT
-        return sigma[:, packing.rows] * sigma[:, packing.columns], packing.pack(self.V.mT @ (self.lam * self.V))
+        return sigma[:, packing.rows] * sigma[:, packing.columns], packing.pack(
+            self.V.mT @ (self.lam * self.V)
+        )
 
     def _beside_lambda(self, X: Array) -> Array:
         return self.V @ self.packing.unpack(X) @ self.V.mT

@@ -13,18 +13,22 @@ from proxform.backends.newton.linear import Linear
 from proxform.backends.newton.program import Program, Sketch
 from proxform.backends.newton.system import Saddle, Turned, reach
 from proxform.backends.workspace import Workspace
-from proxform.form import Point, ProxForm
+from proxform.form import BARRIER, Point, ProxForm
 from proxform.linalg.systems import Plan, QuasiDefinite, dense_plan, sparse_plan
 
 STEPS, SOLVES = 18, 4  # in a typical finish, and in one of its steps
-OVERHEAD, CONE, ENTRY = 4e5, 6e5, 30  # nanoseconds in one step: in all, for a kind of curved cone, for a nonzero
+OVERHEAD, CONE, ENTRY = (
+    4e5,
+    6e5,
+    30,
+)  # nanoseconds of a step: in any case, per kind of curved cone, per nonzero
+STEP, REFACTOR = 4e4, 15  # of a first-order step: nanoseconds beyond its products, and steps per factor
 TRIAL = 0.1  # share of the finish's price that is first spent without it
-RETRY = 3.0  # factor on the price after a failure
+RETRY = 3.0  # factor on that share after each failure
+TREND, TRUST = 0.7, (0.6, 3.0)  # as in metrics/choice.py
 PATIENCE = 8  # steps in which μ must halve
-TRUST = 0.6, 3.0
-SMALL = 1.0
-DENSE = 3
-STEP, REFACTOR, TREND = 4e4, 15, 0.7
+GAIN = 10.0  # factor on the error that makes up for the weights which a new start loses
+DENSE = 3  # times cheaper than a sparse factor: a dense one squares the condition
 
 
 def with_finish(
@@ -42,6 +46,7 @@ def with_finish(
 def _until_it_pays(work: Workspace, points: Iterator[Point], trial: float) -> Generator[Point, None, Saddle]:
     """Working out the price has a price too. So it rises in stages, and the run earns each of them."""
     form, budget, spent, checks = work.form, 0.0, 0.0, len(work.errors)
+    at = form.start()
 
     def earn(price: float) -> Iterator[Point]:
         nonlocal at, budget, spent, checks
@@ -53,7 +58,6 @@ def _until_it_pays(work: Workspace, points: Iterator[Point], trial: float) -> Ge
             if checks < (checks := len(work.errors)):
                 budget = min(spent / trial, TRUST[form.is_linear] * work.steps_to_go(TREND) * step)
 
-    at = form.start()
     yield from earn(_least_price(form))
     program = conic_program(work, at)
     union, owner = reach(program)
@@ -77,7 +81,6 @@ def _least_price(form: ProxForm) -> float:
 
 
 def _plan(work: Workspace, saddle: Saddle) -> Plan | None:
-    """A dense factor squares the condition, so it must be far cheaper than a sparse one."""
     A, P, known = saddle.rest, saddle.program.P, work.kept.plan
     if known and known.make is QuasiDefinite and not saddle.turned.blocks:
         return known
@@ -98,14 +101,14 @@ def conic_program(work: Workspace, at: Point) -> Program:
                 np.full(index.shape, default) if part is None else part.reshape(index.shape)
                 for part, default in ((block.scale, 1.0), (block.shift, 0.0))
             )
-            size = np.abs(block.argument(values)).reshape(index.shape) + SMALL * np.abs(scale) * units[index]
+            size = np.abs(block.argument(values)).reshape(index.shape) + np.abs(scale) * units[index]
             lift(sketch, block.atom, Linear(index[..., None], scale[..., None], shift), size)
     return sketch.program(primal * max(scaling.dual, rms(at.y / scaling.D)))
 
 
 def _newton_steps(work: Workspace, saddle: Saddle) -> Generator[Point, None, Point | None]:
-    """It returns its best point, if that is better than where it began."""
-    best, least, mus = None, work.errors[-1][1], [np.inf] * PATIENCE
+    """It returns its best point, if that is far better than where it began."""
+    best, least, mus = None, work.errors[-1][1] / GAIN, [np.inf] * PATIENCE
     with suppress(np.linalg.LinAlgError):
         for estimate in interior_points(saddle):
             if not 1e-24 < estimate.mu < mus[-PATIENCE] / 2:
@@ -113,7 +116,7 @@ def _newton_steps(work: Workspace, saddle: Saddle) -> Generator[Point, None, Poi
             mus.append(estimate.mu)
             yield (point := _as_point(work, saddle.program, estimate))
             if work.errors[-1][1] < least:
-                best, least = point._replace(newton=False), work.errors[-1][1]
+                best, least = point, work.errors[-1][1]
     return best
 
 
@@ -131,4 +134,4 @@ def _as_point(work: Workspace, program: Program, estimate: Estimate) -> Point:
     s, step = (v - x) / step, 1 / (omega * D * D)
     v = form.K.apply(x) + step * y
     z = form.h.prox(v, step)
-    return Point(x, (v - z) / step, z, s.copy, {"mu": estimate.mu}, True, drift)
+    return Point(x, (v - z) / step, z, s.copy, {BARRIER: estimate.mu}, drift)

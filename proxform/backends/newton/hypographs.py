@@ -1,7 +1,7 @@
 """The exponential and the power cone, with the scaling and the correction of Dahl and Andersen (2022).
 
-Both are {(r, p, q): r ≤ m(p, q)}, with m = p^α·q^(1−α), or m = p·log(q/p), which α = 1 stands for. The barrier
-is −log(m − r) − log p − log q. A direction v has the coordinates
+Both are {(r, p, q): r ≤ m(p, q)}, with m = p^α·q^(1−α), or m = p·log(q/p), which α = 1 stands for. The
+barrier is −log(m − r) − log p − log q. A direction v has the coordinates
 
     e = ∇(m − r)ᵀv/(m − r),   d = v_p/p − v_q/q,   c = (v_p/p + v_q/q)/2
 
@@ -65,7 +65,11 @@ class Hypograph(Cone):
         slack, zero = m - r, 0 * r
         self.gamma = np.where(self.is_log, p, self.alpha * self.beta * m) / slack
         self.bend = k = np.sqrt(self.gamma + 0.5)
-        rows = [[-1 / slack, m_p / (p * slack), m_q / (q * slack)], [zero, k / p, -k / q], [zero, 1 / p, 1 / q]]
+        rows = [
+            [-1 / slack, m_p / (p * slack), m_q / (q * slack)],
+            [zero, k / p, -k / q],
+            [zero, 1 / p, 1 / q],
+        ]
         L = np.array(rows).transpose(2, 0, 1) * [[1], [1], [0.5**0.5]]
         rows = [[-slack, (m_p - m_q) / (2 * k), m], [zero, p / (2 * k), p], [zero, -q / (2 * k), q]]
         back = np.array(rows).transpose(2, 0, 1) * [1, 1, 0.5**0.5]
@@ -89,7 +93,9 @@ class Hypograph(Cone):
         gamma, units = self.gamma, np.array([np.ones(self.count), self.bend, np.full(self.count, 2**0.5)])
         e, d, c = np.einsum("gij,gj->ig", self.unwhiten, dS) / units
         E, D, C = np.einsum("gji,gj->ig", self.U, dZ) / units
-        crossed = gamma * (d * E + e * D + (self.beta - self.alpha) * d * D / 2) + (1 + gamma) * (c * D + d * C)
+        crossed = gamma * (d * E + e * D + (self.beta - self.alpha) * d * D / 2) + (1 + gamma) * (
+            c * D + d * C
+        )
         eta = np.array([e * E + gamma * d * D / 2, crossed / 2, 2 * c * C + (1 + gamma) * d * D / 2]) / units
         return np.einsum("gj,gji->gi", eta.T - target * CENTRAL, self.unwhiten)
 
@@ -97,7 +103,11 @@ class Hypograph(Cone):
         dS, dZ = self.leave(dS * self.root, dZ / self.root)
         while limit > 1e-10:
             (r, p, q), Z = (self.S + limit * dS).T, self.Z + limit * dZ
-            if min(p.min(), -Z[:, 0].max()) > 0 and (self._mean(p, q)[0] > r).all() and self._depth(Z).min() > 0:
+            if (
+                min(p.min(), -Z[:, 0].max()) > 0
+                and (self._mean(p, q)[0] > r).all()
+                and self._depth(Z).min() > 0
+            ):
                 break
             limit *= BACK
         return limit

@@ -59,6 +59,8 @@ def interior_points(saddle: Saddle) -> Iterator[Estimate]:
         if not length > SHORTEST:
             return
         method.move(step, length)
+
+
 class Embedding:
     def __init__(self, program: Program, saddle: Saddle) -> None:
         self.program, self.saddle, self.A, self.parts = program, saddle, Sparse(program.A), parts(program)
@@ -119,14 +121,18 @@ class Embedding:
             return False
         for cone, rows in self.framed:
             zero = np.zeros((cone.count, cone.width))
-            if largest(self.lam[rows] + cone.correction(zero, zero, self.mu).ravel()) > OFF_CENTRE * self.mu**0.5:
+            if (
+                largest(self.lam[rows] + cone.correction(zero, zero, self.mu).ravel())
+                > OFF_CENTRE * self.mu**0.5
+            ):
                 return True
         return False
 
     def longest(self, d: Direction, limit: float) -> float:
         limit = 1 / max(-d.tau / self.tau, -d.kappa / self.kappa, 1 / limit)
         for cone, rows in self.parts:
-            limit = cone.longest(*(v[rows].reshape(-1, cone.width) for v in (d.white_s, d.white_z)), limit)
+            dS, dZ = (v[rows].reshape(-1, cone.width) for v in (d.white_s, d.white_z))
+            limit = cone.longest(dS, dZ, limit)
         return limit
 
     def move(self, d: Direction, length: float) -> None:
@@ -139,7 +145,9 @@ class Embedding:
         """The end of the affine step, which need not be inside the cones, is far nearer to a solution."""
         length = 1.0 if affine.tau > -self.tau / 2 else INSIDE * length
         tau, z = self.tau + length * affine.tau, self.z + length * self._unturned(affine)[1]
-        return Estimate((self.u + length * affine.u) / tau, z / tau, self.mu, self.kappa > self.tau or self.tau < FADED)
+        return Estimate(
+            (self.u + length * affine.u) / tau, z / tau, self.mu, self.kappa > self.tau or self.tau < FADED
+        )
 
     def _turned(self, v: Array) -> Array:
         v = v.copy()

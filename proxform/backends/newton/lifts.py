@@ -79,7 +79,11 @@ def _power(sketch: Sketch, atom: powers.Power, X: Linear, size: Array) -> Linear
     if atom.p == 2:
         sketch.squares(X + above(sketch, size, 0.0), 2 * atom.weight[:, None])
         return None
-    return (-1 if 0 < atom.p < 1 else 1) * size**atom.p * power_bound(sketch, X / size, 1.0, atom.p, atom.negative)
+    return (
+        (-1 if 0 < atom.p < 1 else 1)
+        * size**atom.p
+        * power_bound(sketch, X / size, 1.0, atom.p, atom.negative)
+    )
 
 
 def _power_mean(sketch: Sketch, atom: powers.PowerMean, X: Linear, size: Array) -> Linear:
@@ -114,7 +118,7 @@ def _largest(sketch: Sketch, k: float, X: Linear, size: Array) -> Linear:
 def _sorted_sum(sketch: Sketch, atom: grouped.SortedSum, X: Linear, size: Array) -> Linear:
     """Each rise of the weights pays for the sum of the entries from there up."""
     total, rises = (atom.w[:, :1] * X).sum(), np.diff(atom.w, axis=1)
-    for j in np.flatnonzero(rises.any(axis=0)):
+    for j in np.flatnonzero(rises.any(axis=0)).tolist():
         sketch.pay((atom.weight * rises[:, j])[:, None] * _largest(sketch, atom.width - 1 - j, X, size))
     return total
 

@@ -8,7 +8,7 @@ from proxform.arrays import Array
 
 
 class Linear:
-    """Entry [i, j] is constant[i, j] + Σₖ factor[i, j, k]·u[index[i, j, k]]. A row is one group of an atom."""
+    """Entry [i, j] is constant[i, j] + Σₖ factor[i, j, k]·u[index[i, j, k]]. A row is one group."""
 
     __array_ufunc__ = None  # an array leaves the arithmetic to us
 
@@ -61,4 +61,6 @@ class Linear:
     def sum(self) -> "Linear":
         """Of each row, as a column."""
         full = (self.shape[0], 1, self.shape[1] * self.index.shape[2])
-        return Linear(self.index.reshape(full), self.factor.reshape(full), self.constant.sum(1, keepdims=True))
+        return Linear(
+            self.index.reshape(full), self.factor.reshape(full), self.constant.sum(1, keepdims=True)
+        )

@@ -65,7 +65,11 @@ def of_eigenvalues(sketch: Sketch, atom: OfEigenvalues, X: Linear, size: Array) 
 
 
 def of_singular_values(sketch: Sketch, atom: OfSingularValues, X: Linear, size: Array) -> Linear | None:
-    inner, unit, orders = atom.inner, size.max(axis=1, keepdims=True), (atom.height, atom.width // atom.height)
+    inner, unit, orders = (
+        atom.inner,
+        size.max(axis=1, keepdims=True),
+        (atom.height, atom.width // atom.height),
+    )
     if isinstance(inner, NormInf | Box):
         level = inner.upper.reshape(len(unit), -1)[:, :1] if isinstance(inner, Box) else None
         bound = sketch.variables(unit) if level is None else Linear.of(level, unit.shape)

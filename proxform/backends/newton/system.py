@@ -50,10 +50,12 @@ class Turned:
             starts = B.indptr[rows].reshape(-1, 1, cone.width)
             counts = np.diff(B.indptr)[rows][:: cone.width]
             sizes = np.ceil(np.log2(counts + 1) / 2)  # cones of like size are padded to one array
-            for size in np.unique(sizes) if cone.width > 1 else ():
+            for size in np.unique(sizes[counts > 0]) if cone.width > 1 else ():
                 groups = np.flatnonzero(sizes == size)
                 columns = np.arange(counts[groups].max())[:, None]
-                real = np.broadcast_to(columns < counts[groups, None, None], (groups.size, columns.size, cone.width))
+                real = np.broadcast_to(
+                    columns < counts[groups, None, None], (groups.size, columns.size, cone.width)
+                )
                 places, V = (starts[groups] + columns)[real], np.zeros(real.shape)
                 V[real] = B.data[places]
                 self.blocks.append((cone, groups, V, real, places))
@@ -74,7 +76,10 @@ class Saddle:
         for cone, rows in parts(program):
             single[rows] &= cone.width == 1
         self.single, self.others = np.flatnonzero(single), np.flatnonzero(~single)
-        self.columns, self.factors = B.indices[B.indptr[self.single]].astype(int), B.data[B.indptr[self.single]]
+        self.columns, self.factors = (
+            B.indices[B.indptr[self.single]].astype(int),
+            B.data[B.indptr[self.single]],
+        )
         self.places = np.repeat(~single, np.diff(B.indptr))
         self.whole, self.rest = Sparse(B), Sparse(B[self.others])
 
@@ -147,7 +152,9 @@ def _eliminated(right: Array, single: Array, others: Array, columns: Array, a: A
 
 
 @kernel
-def _restored(u: Array, right: Array, single: Array, others: Array, columns: Array, a: Array, R: Array) -> Array:
+def _restored(
+    u: Array, right: Array, single: Array, others: Array, columns: Array, a: Array, R: Array
+) -> Array:
     n, out = u.size - others.size, np.empty(right.size)
     for j in range(n):
         out[j] = u[j]

@@ -121,7 +121,8 @@ def translate(solver: str, shared: dict[str, Any], own: dict[str, Any]) -> dict[
             **own,
         }
     options = {name: shared[name] for name in FOR_ALL if name in shared}
-    for name, theirs in zip(("eps", "time_limit", "max_iters"), TRANSLATIONS.get(solver, ((), (), ()))):
+    names = (("eps",), (), ("max_iters",)) if options.get("qcp") else TRANSLATIONS.get(solver, ((), (), ()))
+    for name, theirs in zip(("eps", "time_limit", "max_iters"), names):
         if (value := own.pop(name, shared.get(name))) is not None:
             options |= dict.fromkeys(theirs, int(value) if name == "max_iters" else float(value))
     return options | own

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from proxform.form import BARRIER
 from proxform.modeling.reports.extras import optional
 
 History = Mapping[str, Sequence[float]]
@@ -38,6 +39,12 @@ def convergence(history: History, title: str, eps: float) -> Any:
     for name, label in RESIDUALS.items():
         if np.any(history[name]):
             axes[1].semilogy(steps, _visible(history[name]), label=label)
+    if (newton := np.isfinite(history.get(BARRIER, [np.nan]))).any():
+        for panel in axes:
+            band = {"color": "gold", "alpha": 0.25, "linewidth": 0, "transform": panel.get_xaxis_transform()}
+            panel.fill_between(
+                steps, 0, 1, newton, label="Newton steps" if panel is axes[1] else None, **band
+            )
     axes[1].axhline(eps, color="grey", linestyle=":", label="eps")
     axes[1].set(xlabel="step", ylabel="relative error")
     axes[1].legend()

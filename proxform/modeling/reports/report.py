@@ -52,7 +52,10 @@ class Report:
 
     def __repr__(self) -> str:
         status = f"{self.status} (local)" if self.local and self.status == "optimal" else self.status
-        lines = [f"{self.solver} ({self.variant}): {status} after {self.steps} steps: {self.reason}"]
+        steps = f"{self.steps} steps" + (
+            f", {self.newton_steps} of them Newton's" if self.newton_steps else ""
+        )
+        lines = [f"{self.solver} ({self.variant}): {status} after {steps}: {self.reason}"]
         if self.status not in ("infeasible", "unbounded"):
             lines.append(
                 f"objective {self.objective:.8g}, primal residual {self.primal_residual:.1e}, "

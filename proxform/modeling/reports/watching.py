@@ -10,6 +10,7 @@ import numpy as np
 
 from proxform.arrays import Array, dense
 from proxform.backends.referee import Verdict
+from proxform.form import BARRIER
 from proxform.modeling.options import Options
 from proxform.modeling.reports.report import Report
 from proxform.reductions import hooks
@@ -44,7 +45,7 @@ class Observer:
     def check(self, steps: int, verdict: Verdict, x: Array, notes: dict[str, float]) -> bool:
         report, options, seconds = self.report, self.options, time.perf_counter() - self.started
         self._describe(steps, verdict)
-        report.newton_steps += "mu" in notes
+        report.newton_steps += BARRIER in notes
         if options.history is not False:
             row = {
                 name: getattr(report, name)
@@ -54,8 +55,8 @@ class Observer:
             length = len(report.history.get("step", ()))
             for name in {**report.history, **row}:
                 report.history.setdefault(name, [np.nan] * length).append(row.get(name, np.nan))
-        if self.verbose and steps >= LOG_GROWTH * self._logged:
-            self._log(seconds)
+        if self.verbose and (BARRIER in notes or steps >= LOG_GROWTH * self._logged):
+            self._log(seconds, "  Newton" * (BARRIER in notes))
         if options.progress or (options.progress is None and seconds > QUIET_SECONDS and self._is_watched()):
             self._advance(steps, verdict.error)
         if options.history == "iterates":
@@ -87,10 +88,10 @@ class Observer:
             path = self.report._paths.setdefault((variable.id, variable.name()), [])
             path.append(dense(value))
 
-    def _log(self, seconds: float) -> None:
+    def _log(self, seconds: float, remark: str = "") -> None:
         r, self._logged = self.report, self.report.steps
         errors = f"{r.primal_residual:9.1e} {r.dual_residual:9.1e} {r.gap:9.1e}"
-        print(f"{r.steps:8d} {r.objective:15.7e} {errors} {seconds:8.3f}")
+        print(f"{r.steps:8d} {r.objective:15.7e} {errors} {seconds:8.3f}{remark}")
 
     def _is_watched(self) -> bool:
         """Whether a person would see a bar, and no log is in its way."""
