@@ -4,7 +4,6 @@ import time
 
 import numpy as np
 
-from proxform.backends.checks.stopping import SLACK
 from proxform.backends.interruptions import interruptions
 from proxform.backends.probes import Prover
 from proxform.backends.referee import Referee, Verdict
@@ -87,9 +86,8 @@ def drive(
             best = _last_word(referee, best, point if _is_finite(point) else None, start, published)
         if best.passed:
             return Result("optimal", "all residuals are within eps", steps, best)
-        return Result(
-            "user_limit", stop or halt, steps, best, blur=referee.blur(best.at, SLACK), cut_short=bool(stop)
-        )
+        blur = referee.blur(best.at) if referee.noise is None else referee.noise
+        return Result("user_limit", stop or halt, steps, best, blur=blur, cut_short=bool(stop))
 
 
 def _is_finite(point: Point) -> bool:

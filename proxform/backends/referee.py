@@ -34,6 +34,7 @@ class Referee:
         self.work = work
         self.review = max(FIRST_REVIEW, WAIT * search_cost(work.form) / work.form.step_cost)
         self.handicap: Array | None = None
+        self.noise: Array | None = None  # the blur at the latest review
         self.blurred = 0  # reviews in a row at which rounding ruled a verdict out
 
     def glance(self, point: Point) -> Verdict:
@@ -61,7 +62,8 @@ class Referee:
         judged, work.trouble = self.judge(verdict.at), verdict.at
         if due:
             self.review = REVIEWS * steps
-            self.blurred = 0 if steps < BLURRED or self.blur(verdict.at) is None else self.blurred + 1
+            self.noise = None if steps < BLURRED else self.blur(verdict.at)
+            self.blurred = 0 if self.noise is None else self.blurred + 1
         if judged.passed:
             return judged, False
         if not promising and self.handicap is None:
@@ -74,11 +76,9 @@ class Referee:
     def is_blurred(self) -> bool:
         return self.blurred > 2
 
-    def blur(self, at: Candidate, margin: float = 1.0) -> Array | None:
-        """Each entry's share in the rounding of the objective, if that, by this margin, rules a verdict out."""
+    def blur(self, at: Candidate) -> Array | None:
+        """Each entry's share in the rounding of the objective, if that rounding alone rules a verdict out."""
         form, scaling, eps = self.work.form, self.work.scaling, self.work.eps
         terms = terms_at(form, at, guess_sizes(form, scaling, at), eps)
         noise = objective_noise(form, at, terms, eps)
-        return (
-            noise if SLACK * max(eps, 1e-12) * terms.objective < 10 * margin * norm(noise) < np.inf else None
-        )
+        return noise if SLACK * max(eps, 1e-12) * terms.objective < 10 * norm(noise) < np.inf else None

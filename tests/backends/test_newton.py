@@ -56,7 +56,7 @@ def manoeuvre(steps=400):
 
 def stability():
     T = np.random.default_rng(0).standard_normal((6, 6))
-    A = T @ np.diag(-np.logspace(-1, 1.5, 6)) @ np.linalg.inv(T)
+    A = T @ np.diag(-np.logspace(-1, 2, 6)) @ np.linalg.inv(T)
     P, top = cp.Variable((6, 6), symmetric=True), cp.Variable()
     return cp.Problem(cp.Minimize(top), [P >> np.eye(6), P << top * np.eye(6), A.T @ P + P @ A << 0])
 
