@@ -40,6 +40,23 @@ def as_slice(index: Array) -> slice | Array:
     return index
 
 
+def cut(A: Matrix, rows: Array | None, columns: Array | None) -> Matrix:
+    """Whichever side is contiguous in memory is cut first."""
+    if rows is not None and columns is not None:
+        by_columns = A.format == "csc" if sp.issparse(A) else A.flags.f_contiguous
+        return cut(cut(A, None, columns), rows, None) if by_columns else cut(cut(A, rows, None), None, columns)
+    return A[as_slice(rows)] if rows is not None else A if columns is None else A[:, as_slice(columns)]
+
+
+def scaled(A: Matrix, rows: Array) -> Matrix:
+    """diag(rows)·A, stored as A is."""
+    if not sp.issparse(A):
+        return rows[:, None] * A
+    A = A if A.format == "csc" else sp.csr_array(A)
+    factors = rows[A.indices] if A.format == "csc" else np.repeat(rows, np.diff(A.indptr))
+    return type(A)((A.data * factors, A.indices, A.indptr), A.shape)
+
+
 def members(groups: Array, width: int) -> Array:
     """The entries of some groups, in a vector that is cut into groups of `width`."""
     return groups if width == 1 else (groups[:, None] * width + np.arange(width)).ravel()

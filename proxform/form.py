@@ -15,6 +15,7 @@ from proxform.atoms.sets.simple import Box
 from proxform.operators import Operator, stack
 
 STEP_OVERHEAD = 15_000  # nanoseconds of interpreter time in one step
+HEAVY_PRODUCT, HEAVY_GROUP = 1.5e5, 50_000  # nanoseconds, and entries of a matrix under a spectral atom
 BARRIER = "barrier"  # the note that only a step of the Newton finish has
 
 
@@ -94,6 +95,15 @@ class ProxForm:
         return self.f.convex and all(block.atom.convex for block in (*self.g, *self.h))
 
     @cached_property
+    def is_heavy(self) -> bool:
+        """Whether a dense product or a decomposition is large enough to share between BLAS's threads.
+
+        A sparse product, which costs more than a nanosecond for each entry, wants the cores for itself.
+        """
+        products = any(A is not None and HEAVY_PRODUCT < A.cost < A.entries for A in (self.K, self.f.P))
+        return products or any(b.atom.width > HEAVY_GROUP and not b.atom.any_steps for b in (*self.g, *self.h))
+
+    @cached_property
     def is_linear(self) -> bool:
         flat = self.f.P is None and not self.f.q.any()
         return flat and all(isinstance(block.atom, Box | TwoPiece) for block in (*self.g, *self.h))
@@ -137,6 +147,7 @@ class Point(NamedTuple):
     z: Array | None = None
     s: Callable[[], Array] | None = None
     notes: dict[str, float] | None = None
+    due: bool | None = None  # whether it is worth a stopping test, if the method knows
     drift: tuple[Array, Array] | None = None  # the x and y along which a Newton step suspects a certificate
 
     @property

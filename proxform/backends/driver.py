@@ -9,12 +9,9 @@ from proxform.backends.probes import Prover
 from proxform.backends.referee import Referee, Verdict
 from proxform.backends.runs import Limits, Result, Run
 from proxform.backends.workspace import Halt, Workspace
-from proxform.form import Point, ProxForm
+from proxform.form import Point
 from proxform.linalg.threads import blas_threads
 
-CHECK_OVERHEAD = 50_000  # nanoseconds of interpreter time in one stopping test
-GAP_RANGE = 2.0  # how far a prediction may move the gap between two tests
-HEAVY_PRODUCT, HEAVY_GROUP = 1.5e5, 50_000  # nanoseconds, and entries of a matrix under a spectral atom
 STEP_LIMIT = 300_000  # where none is given
 PATIENCE, PER_ENTRY = 20_000, 20  # steps (with a Newton finish, a tenth and so many per row and column), or
 PATIENCE_COST = 6e10  # estimated nanoseconds, before a run with no step limit can be given up as hopeless
@@ -35,16 +32,18 @@ def drive(
     At a limit the result is the best point seen, or the last iterate, untouched, of a `published` method.
     """
     form, watcher, first = work.form, limits.watcher, steps
-    ratio, due, point = 2 + CHECK_OVERHEAD / form.step_cost, steps + 1, start
+    due, point = steps + 1, start
     best = previous = None
     work.polish = limits.polish
     stop = halt = ""
     prover, referee = Prover(work, limits, drive, probe), Referee(work)
-    with np.errstate(all="ignore"), interruptions() as interruption, blas_threads(_is_heavy(form)):
+    with np.errstate(all="ignore"), interruptions() as interruption, blas_threads(form.is_heavy):
         try:
             for point in run(work, start):
                 steps += 1
-                due = steps if point.newton else due
+                due = due if point.due is None else steps + (not point.due)
+                if watcher and point.newton:
+                    watcher.count_newton()
                 stop = "interrupted by Ctrl-C" if interruption.pressed else _limit(limits, steps)
                 if not (stop or steps >= due or (watcher and watcher.every_step)):
                     continue
@@ -58,8 +57,7 @@ def drive(
                 if not (stop or steps >= due):
                     continue  # watching does not change where a run ends
                 best = now if best is None or doubted or now.passed or now.error <= best.error else best
-                work.errors.append((steps - first, now.error))
-                work.residuals = now.errors.primal, now.errors.dual
+                referee.record(steps - first, now)
                 if stop or now.passed:
                     break
                 if not np.isfinite(now.at.x).all():
@@ -75,7 +73,7 @@ def drive(
                 if referee.is_blurred or (limits.max_iters is None and _is_hopeless(work)):
                     raise Halt("progress has stalled")
                 previous = now
-                due = steps + _gap(work, ratio)
+                due = steps + referee.gap()
         except Halt as reason:
             halt = str(reason)
         except np.linalg.LinAlgError:
@@ -104,32 +102,10 @@ def _last_word(
     return final._replace(at=final.at._replace(x=point.x)) if published and not final.passed else final
 
 
-def _gap(work: Workspace, ratio: float) -> int:
-    """Steps until the next test: those that the latest rate of convergence predicts, within bounds.
-
-    With no prediction, the square root balances the tests' cost against the steps wasted at the end.
-    """
-    (then, before), (now, error) = work.errors[-2:][0], work.errors[-1]
-    gap = (ratio * now) ** 0.5
-    if error < before < np.inf:
-        ahead = (now - then) * np.log(error / work.eps) / np.log(before / error)
-        gap = min(max(ahead + 1, gap / GAP_RANGE), gap * GAP_RANGE)
-    return round(gap)
-
-
 def _limit(limits: Limits, steps: int) -> str:
     if steps >= (limits.max_iters or STEP_LIMIT):
         return "max_iters was reached"
     return "time_limit was reached" if time.perf_counter() >= limits.deadline else ""
-
-
-def _is_heavy(form: ProxForm) -> bool:
-    """Whether a dense product or a decomposition is large enough to share between BLAS's threads.
-
-    A sparse product, which costs more than a nanosecond for each entry, wants the cores for itself.
-    """
-    products = any(A is not None and HEAVY_PRODUCT < A.cost < A.entries for A in (form.K, form.f.P))
-    return products or any(b.atom.width > HEAVY_GROUP for b in (*form.g, *form.h))
 
 
 def _is_hopeless(work: Workspace) -> bool:

@@ -16,7 +16,6 @@ class Kept:
     """What runs have worked out about the matrices, and the weights that suited them."""
 
     equilibration: tuple[Array, Array] | None = None
-    column_squares: Array | None = None
     norms: dict[int, float] = field(default_factory=dict)  # ‖DKE‖, by the Lanczos steps spent on it
     planned: bool = False
     plan: Plan | None = None  # the cheapest factor, if any fits

@@ -12,6 +12,8 @@ from proxform.backends.checks.weak_directions import search_cost
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
 
+CHECK_OVERHEAD = 50_000  # nanoseconds of interpreter time in one stopping test
+GAP_RANGE = 2.0  # how far a prediction may move the gap between two tests
 FIRST_REVIEW, REVIEWS = 60, 1.5  # a stuck run is judged after so many steps, and whenever they grow so much
 WAIT = 5  # but not before it has cost so many searches for weak directions
 BLURRED = 1000  # steps after which a run that float64 cannot decide may be ended
@@ -71,6 +73,23 @@ class Referee:
         guessed = np.array(estimate(work.form, work.scaling, verdict.at, work.eps))
         self.handicap = np.clip(np.nan_to_num(judged.errors / (guessed + 1e-300), nan=1.0), 1.0, 1e300)
         return Verdict(verdict.at, Errors(*np.maximum(judged.errors, guessed).tolist())), promising
+
+    def record(self, steps: int, verdict: Verdict) -> None:
+        self.work.errors.append((steps, verdict.error))
+        self.work.residuals = verdict.errors.primal, verdict.errors.dual
+
+    def gap(self) -> int:
+        """Steps until the next test: those that the latest rate of convergence predicts, within bounds.
+
+        With no prediction, the square root balances the tests' cost against the steps wasted at the end.
+        """
+        work = self.work
+        (then, before), (now, error) = work.errors[-2:][0], work.errors[-1]
+        gap = ((2 + CHECK_OVERHEAD / work.form.step_cost) * now) ** 0.5
+        if error < before < np.inf:
+            ahead = (now - then) * np.log(error / work.eps) / np.log(before / error)
+            gap = min(max(ahead + 1, gap / GAP_RANGE), gap * GAP_RANGE)
+        return round(gap)
 
     @property
     def is_blurred(self) -> bool:

@@ -19,6 +19,9 @@ Run: TypeAlias = Callable[[Workspace, Point], Iterator[Point]]
 class Watcher(Protocol):
     every_step: bool
 
+    def count_newton(self) -> None:
+        """Told of every Newton step."""
+
     def check(self, steps: int, verdict: Verdict, x: Array, notes: dict[str, float]) -> bool:
         """Told of every stopping test, or of every step. True stops the run."""
 

@@ -6,7 +6,8 @@ from itertools import islice
 
 import numpy as np
 
-from proxform.arrays import Array, Matrix, as_slice, dot, largest, norm
+from proxform.arrays import Array, Matrix, cut, dot, largest, norm
+from proxform.operators.triangles import triangular_factor
 
 WRITTEN_OUT = 20  # entries for each nanosecond of a product; a dense matrix has 5
 LANCZOS_STEPS = 40  # enough to come within a percent of the top of any spectrum
@@ -20,6 +21,7 @@ class Operator(ABC):
     shape: tuple[int, int]
     cost: float  # of one product, in nanoseconds on a typical core; used only to compare plans
     entries: float  # nonzeros of `matrix()`, from above; infinite if it must never be formed
+    sliceable = False  # a block of it costs its share of the whole, to cut out and to multiply
 
     @abstractmethod
     def apply(self, x: Array) -> Array: ...
@@ -43,9 +45,13 @@ class Operator(ABC):
         """Whether the matrix takes not much more to write out than the map's own data."""
         return self.entries <= WRITTEN_OUT * self.cost + 1e5
 
-    def columns(self, index: Array) -> Matrix:
-        """For an increasing index."""
-        return self.matrix()[:, as_slice(index)]
+    def block(self, rows: Array | None, columns: Array | None) -> Matrix:
+        """Of `matrix()`. An index increases, and None stands for all."""
+        return cut(self.matrix(), rows, columns)
+
+    def triangle(self, scale: Array, extra: Array) -> Array:
+        """R with RᵀR = MᵀM, where M is the matrix with its rows scaled, and with `extra` beside it."""
+        return triangular_factor(self.matrix(), scale, extra)
 
     def norm(self) -> float:
         return spectral_norm(lambda x: self.adjoint(self.apply(x)), self.shape[1]) ** 0.5

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from proxform.arrays import Array, Matrix, dense
+from proxform.arrays import Array, Matrix, dense, scaled
 from proxform.operators.base import Operator
 from proxform.operators.matrices import Diagonal, Sparse, from_matrix
 
@@ -23,6 +23,8 @@ class Product(Operator):
         self.shape = (factors[0].shape[0], factors[-1].shape[1])
         self.cost = sum(factor.cost + CALL_COST for factor in factors)
         self.entries = factors[0].entries
+        cores = [factor for factor in factors if not isinstance(factor, Diagonal)]
+        self.sliceable = len(cores) == 1 and cores[0].sliceable
         for factor in factors[1:]:
             spread = self.entries * max(1.0, factor.entries / max(factor.shape[0], 1))
             self.entries = max(min(spread, self.shape[0] * factor.shape[1]), self.entries, factor.entries)
@@ -43,10 +45,19 @@ class Product(Operator):
     def matrix(self) -> Matrix:
         return reduce(lambda left, right: left @ right, (factor.matrix() for factor in self.factors))
 
-    def columns(self, index: Array) -> Matrix:
-        return reduce(
-            lambda right, left: left.matrix() @ right, self.factors[-2::-1], self.factors[-1].columns(index)
-        )
+    def block(self, rows: Array | None, columns: Array | None) -> Matrix:
+        first, *middle, last = self.factors
+        if isinstance(first, Diagonal):
+            scale = first.scale if rows is None else first.scale[rows]
+            return scaled(Product.of([*middle, last]).block(rows, columns), scale)
+        if isinstance(last, Diagonal):
+            scale = last.scale if columns is None else last.scale[columns]
+            return scaled(Product.of([first, *middle]).block(rows, columns).T, scale).T
+        return first.block(rows, None) @ Product.of([*middle, last]).block(None, columns)
+
+    @staticmethod
+    def of(factors: Sequence[Operator]) -> Operator:
+        return factors[0] if len(factors) == 1 else Product(factors)
 
     def describe(self) -> str:
         return " ∘ ".join(f.describe() for f in self.factors if not isinstance(f, Diagonal)) or "diagonal"
@@ -84,6 +95,7 @@ class Grid(Operator):
     def __init__(self, shape: tuple[int, int], parts: Sequence[tuple[slice, slice, Operator]]) -> None:
         self.shape, self.parts = shape, [Part(*part) for part in parts]
         self.entries = sum(part.operator.entries for part in self.parts)
+        self.sliceable = all(part.operator.sliceable for part in self.parts)
         self.cost = sum(part.operator.cost + CALL_COST for part in self.parts)
 
     @staticmethod
@@ -114,17 +126,25 @@ class Grid(Operator):
             out[rows, columns] += dense(block)
         return out
 
-    def columns(self, index: Array) -> Matrix:
+    def block(self, rows: Array | None, columns: Array | None) -> Matrix:
         parts = []
-        for rows, columns, operator in self.parts:
-            first, last = np.searchsorted(index, (columns.start, columns.stop)).tolist()
-            if first < last:
-                chosen = operator.columns(index[first:last] - columns.start)
-                parts.append((rows, slice(first, last), from_matrix(chosen)))
-        return Grid((self.shape[0], index.size), parts).matrix()
+        for down, across, operator in self.parts:
+            (down, some), (across, others) = _overlap(rows, down), _overlap(columns, across)
+            if down.start < down.stop and across.start < across.stop:
+                parts.append((down, across, from_matrix(operator.block(some, others))))
+        height, width = (size if index is None else index.size for index, size in zip((rows, columns), self.shape))
+        return Grid.of((height, width), parts).matrix()
 
     def describe(self) -> str:
         return " + ".join(dict.fromkeys(part.operator.describe() for part in self.parts)) or "zero"
+
+
+def _overlap(index: Array | None, span: slice) -> tuple[slice, Array | None]:
+    """Where the entries of `index` within `span` stand, in the index and in the span."""
+    if index is None:
+        return span, None
+    first, last = np.searchsorted(index, (span.start, span.stop)).tolist()
+    return slice(first, last), index[first:last] - span.start
 
 
 def stack(operators: Sequence[Operator], size: int) -> Operator:
@@ -137,11 +157,15 @@ def stack(operators: Sequence[Operator], size: int) -> Operator:
         for rows, columns, block in operator.parts if isinstance(operator, Grid) else whole:
             parts.append(Part(slice(top + rows.start, top + rows.stop), columns, block))
         top += operator.shape[0]
-    sparse = [part for part in parts if isinstance(part.operator, Sparse)]
+    sparse = [part for part in parts if _is_light(part)]
     if len(sparse) > 1:
-        parts = [part for part in parts if not isinstance(part.operator, Sparse)]
+        parts = [part for part in parts if not _is_light(part)]
         parts.append(Part(slice(0, top), slice(0, size), Sparse(_scattered((top, size), sparse))))
     return Grid.of((top, size), parts)
+
+
+def _is_light(part: Part) -> bool:
+    return isinstance(part.operator, Sparse) and part.operator.stored.format == "csr"
 
 
 def _scattered(shape: tuple[int, int], parts: Sequence[Part]) -> Matrix:

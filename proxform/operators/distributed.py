@@ -9,6 +9,7 @@ from proxform.arrays import Array, Matrix
 from proxform.operators.base import Operator
 from proxform.operators.external import Opaque
 from proxform.operators.matrices import DENSE_COST, EqualRows
+from proxform.operators.triangles import stacked_factor, triangular_factor
 
 ROUND_TRIP = 2e7  # nanoseconds that the scheduler adds to each product
 
@@ -52,6 +53,10 @@ class RowBlocks(Opaque):
     def entrywise(self, power: float) -> Operator:
         return EqualRows(self.shape[0], (self.column_squares / self.shape[0]) ** (power / 2))
 
+    def triangle(self, scale: Array, extra: Array) -> Array:
+        sides = zip(np.split(scale, self.cuts), np.split(extra, self.cuts))
+        return stacked_factor(self._each(_triangle, list(sides)))
+
     def matrix(self) -> Matrix:
         return np.asarray(self.array.compute(), float)
 
@@ -65,6 +70,10 @@ def _forward(block: Array, x: Array) -> Array:
 
 def _backward(block: Array, y: Array) -> Array:
     return y @ block
+
+
+def _triangle(block: Matrix, sides: tuple[Array, Array]) -> Array:
+    return triangular_factor(block, *sides) if sides[0].size else np.zeros((0, block.shape[1] + sides[1].shape[1]))
 
 
 def _column_squares(block: Array, _: None) -> Array:

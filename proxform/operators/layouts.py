@@ -1,24 +1,34 @@
 """Two ways to store a sparse matrix for fast products. Unsigned indices spare the kernels a test of sign."""
 
 import os
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
-from typing import TypeAlias
+from functools import cache, partial, reduce
+from itertools import pairwise
+from operator import iadd
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from proxform.arrays import Array, Matrix
 from proxform.kernels import kernel
 
+Products: TypeAlias = tuple[Callable[[Array], Array], Callable[[Array], Array]]
 Side: TypeAlias = tuple[Array, Array]  # the first row or column of each tile, and each nonzero's offset
 
 HEIGHT, WIDTH = 2**14, 2**11  # of a tile: its parts of the two vectors fit in a core's own caches
-SHARE = 250_000  # nonzeros that are worth a thread of their own
+SHARE = 150_000  # nonzeros that are worth a thread of their own
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def products(A: Matrix, tiled: bool = True) -> Products:
+    """With A and with its transpose. A is stored by rows or by columns."""
+    lines = layout(A) if tiled else Rows(A)
+    return (lines.apply, lines.adjoint) if A.format == "csr" else (lines.adjoint, lines.apply)
+
+
 def layout(A: Matrix) -> "Rows | Tiles":
-    """Tiles pay if a large CSR matrix jumps far from one nonzero to the next, and has many in each tile."""
+    """Tiles pay if a large matrix jumps far from one nonzero to the next, and has many in each tile."""
     if A.nnz < max(2 * SHARE, 100 * (A.shape[0] / HEIGHT) * (A.shape[1] / WIDTH)):
         return Rows(A)
     sample = np.linspace(1, A.nnz - 1, 101, dtype=int)
@@ -26,32 +36,38 @@ def layout(A: Matrix) -> "Rows | Tiles":
 
 
 class Rows:
-    """One row after another."""
+    """One row after another, with ranges of rows shared between threads. Columns serve as rows too."""
 
     def __init__(self, A: Matrix) -> None:
-        self.width, self.entries = (
-            A.shape[1],
-            (A.indptr.astype(np.uint64), A.indices.astype(np.uint32), A.data),
-        )
+        self.shape = A.shape if A.format == "csr" else A.shape[::-1]
+        columns = A.indices.view(np.uint32) if A.indices.itemsize == 4 else A.indices.astype(np.uint32)
+        self.entries = starts, *_ = A.indptr.astype(np.uint64), columns, A.data
+        self.shares = [slice(top, end) for top, end in pairwise(_cuts(starts, A.shape))]
 
     def apply(self, x: Array) -> Array:
-        return _gather(*self.entries, x)
+        if len(self.shares) == 1:
+            return _gather(*self.entries, x)
+        return np.concatenate(_shared(lambda rows: _gather(*self._part(rows), x), self.shares))
 
     def adjoint(self, y: Array) -> Array:
-        return _scatter(*self.entries, y, self.width)
+        if len(self.shares) == 1:
+            return _scatter(*self.entries, y, self.shape[1])
+        return reduce(iadd, _shared(lambda rows: _scatter(*self._part(rows), y[rows], self.shape[1]), self.shares))
+
+    def _part(self, rows: slice) -> tuple[Array, ...]:
+        return self.entries[0][rows.start : rows.stop + 1], *self.entries[1:]
 
 
 class Tiles:
     """One rectangle after another, with the rectangles shared between threads."""
 
     def __init__(self, A: Matrix) -> None:
-        self.shape, down, across = A.shape, -(-A.shape[0] // HEIGHT), -(-A.shape[1] // WIDTH)
-        self.starts, rows, columns, self.values = _tiled(*Rows(A).entries, down, across)
+        lines = Rows(A)
+        self.shape, down, across = lines.shape, -(-lines.shape[0] // HEIGHT), -(-lines.shape[1] // WIDTH)
+        self.starts, rows, columns, self.values = _tiled(*lines.entries, down, across)
         tops, lefts = np.divmod(np.arange(down * across), across)
         self.rows, self.columns = (tops * HEIGHT, rows), (lefts * WIDTH, columns)
-        count = max(min(A.nnz // max(SHARE, *A.shape), CORES), 1)
-        cuts = np.searchsorted(self.starts, np.arange(1, count) * A.nnz / count)
-        self.shares = np.split(np.arange(down * across), cuts)
+        self.shares = np.split(np.arange(down * across), _cuts(self.starts, A.shape)[1:-1])
 
     def apply(self, x: Array) -> Array:
         return self._product(self.rows, self.columns, x, self.shape[0])
@@ -61,14 +77,22 @@ class Tiles:
 
     def _product(self, target: Side, source: Side, x: Array, size: int) -> Array:
         add = partial(_add_tiles, self.starts, self.values, target, source, x)
-        try:
-            others = [_helpers(os.getpid()).submit(add, np.zeros(size), tiles) for tiles in self.shares[1:]]
-        except RuntimeError:  # no thread can start, as when the interpreter is shutting down
-            return add(np.zeros(size), np.concatenate(self.shares))
-        total = add(np.zeros(size), self.shares[0])
-        for other in others:
-            total += other.result()
-        return total
+        return reduce(iadd, _shared(lambda tiles: add(np.zeros(size), tiles), self.shares))
+
+
+def _cuts(starts: Array, shape: tuple[int, int]) -> list[int]:
+    """Ranges of rows or tiles with equally many nonzeros, one for each thread."""
+    count = min(int(starts[-1]) // max(SHARE, *shape), CORES)
+    inner = np.searchsorted(starts, np.arange(1, count) * int(starts[-1]) / count).tolist() if count > 1 else []
+    return [0, *inner, starts.size - 1]
+
+
+def _shared(task: Callable[[Any], Array], shares: Sequence[Any]) -> list[Array]:
+    try:
+        others = [_helpers(os.getpid()).submit(task, share) for share in shares[1:]]
+    except RuntimeError:  # no thread can start, as when the interpreter is shutting down
+        return list(map(task, shares))
+    return [task(shares[0]), *(other.result() for other in others)]
 
 
 @cache

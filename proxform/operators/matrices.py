@@ -1,6 +1,8 @@
 """Maps stored entry by entry."""
 
+from copy import copy
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,15 +10,18 @@ import scipy.sparse as sp
 from proxform.arrays import Array, Matrix, dot
 from proxform.kernels import summing_kernel
 from proxform.operators.base import Operator
-from proxform.operators.layouts import Rows, Tiles, layout
+from proxform.operators.layouts import Products, products
 
 DENSE_COST = 0.2  # nanoseconds per entry: BLAS streams a dense matrix five times faster than CSR
 WORTH_SKIPPING = 50_000  # entries; a smaller product takes less time than a look at the vector
 SPARSE_VECTOR = 0.35  # share of nonzeros up to which zero columns are skipped
+FEW_COLUMNS = 0.005, 0.03  # shares that are read faster than the whole, if it is stored by rows or by columns
 STREAK = 8  # sparse vectors between two copies of the columns, each of which costs a few products
 
 
 class Dense(Operator):
+    sliceable = True
+
     def __init__(self, array: Array) -> None:
         self.array = array if array.flags.forc else np.ascontiguousarray(array)
         self.shape, self.entries, self.cost = array.shape, array.size, DENSE_COST * array.size
@@ -27,6 +32,8 @@ class Dense(Operator):
         if self.entries < WORTH_SKIPPING or (count := np.count_nonzero(x)) > SPARSE_VECTOR * x.size:
             self._streak = 0
             return self.array @ x
+        if count <= FEW_COLUMNS[self.array.flags.f_contiguous] * x.size:
+            return self.array[:, (used := np.flatnonzero(x))] @ x[used]
         columns, part = self._active
         self._streak += 1
         covered = np.count_nonzero(x[columns]) == count
@@ -70,29 +77,41 @@ class Raised(Dense):
 
 
 class Sparse(Operator):
+    """Stored by rows or by columns, as it came."""
+
+    sliceable = True
+
     def __init__(self, array: Matrix) -> None:
-        self.array = array if isinstance(array, sp.csr_array) else sp.csr_array(array)
-        self.shape, self.entries = array.shape, self.array.nnz
+        self.stored = array if isinstance(array, sp.csr_array | sp.csc_array) else sp.csr_array(array)
+        self.shape, self.entries = array.shape, self.stored.nnz
         self.cost = self.entries + sum(self.shape) / 2
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Sparse.__init__(self, state["array" if "array" in state else "stored"])
+
     @cached_property
-    def _layout(self) -> Rows | Tiles:
-        return layout(self.array)
+    def array(self) -> Matrix:
+        return self.stored.tocsr()
+
+    @cached_property
+    def _products(self) -> Products:
+        return products(self.stored)
 
     def apply(self, x: Array) -> Array:
-        return self._layout.apply(x)
+        return self._products[0](x)
 
     def adjoint(self, y: Array) -> Array:
-        return self._layout.adjoint(y)
+        return self._products[1](y)
 
     def entrywise(self, power: float) -> Operator:
-        A = self.array
-        powers = Sparse(sp.csr_array((raised(A.data, power), A.indices, A.indptr), shape=A.shape))
-        powers._layout = Rows(powers.array)  # too few products follow for tiles to pay
-        return powers
+        powers = copy(self.stored)
+        powers.data = raised(powers.data, power)
+        operator = Sparse(powers)
+        operator._products = products(powers, tiled=False)  # too few products follow for tiles to pay
+        return operator
 
     def matrix(self) -> Matrix:
-        return self.array
+        return self.stored
 
     def describe(self) -> str:
         return "sparse {}×{}, {} nonzeros".format(*self.shape, self.entries)

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.fft
 import scipy.sparse as sp
 
-from proxform.arrays import Array, Matrix
+from proxform.arrays import Array, Matrix, cut
 from proxform.operators.base import Operator
 from proxform.operators.matrices import DENSE_COST, EqualRows, raised
 
@@ -72,14 +72,11 @@ class Convolution(Operator):
         offsets = -np.arange(self.taps.size)
         return sp.diags_array(list(self.taps), offsets=offsets, shape=self.shape, format="csr")
 
-    def columns(self, index: Array) -> Matrix:
-        rows, starts = (
-            np.add.outer(index, np.arange(self.taps.size)),
-            self.taps.size * np.arange(index.size + 1),
-        )
-        return sp.csc_array(
-            (np.tile(self.taps, index.size), rows.ravel(), starts), (self.shape[0], index.size)
-        )
+    def block(self, rows: Array | None, columns: Array | None) -> Matrix:
+        index = np.arange(self.shape[1]) if columns is None else columns
+        places = np.add.outer(index, np.arange(self.taps.size)).ravel()
+        entries = np.tile(self.taps, index.size), places, self.taps.size * np.arange(index.size + 1)
+        return cut(sp.csc_array(entries, (self.shape[0], index.size)), rows, None)
 
     def describe(self) -> str:
         return f"convolution of {self.shape[1]} entries with {self.taps.size} taps"

@@ -16,17 +16,26 @@ def constant(expr: Any, infinite: bool = False) -> Matrix:
     """The value, dense or sparse as the user gave it. It may be the user's own array: do not write to it."""
     value = expr.value
     if sp.issparse(value) and value.ndim == 2:
-        value = sp.csr_array(value.astype(float, copy=False))
+        value = (sp.csc_array if value.format == "csc" else sp.csr_array)(value.astype(float, copy=False))
         numbers = value.data
     else:
         value = dense(value)
         numbers = value = np.asarray(np.real(value), dtype=float)
-    if not np.isfinite(numbers).all():
+    if not _is_finite(numbers):
         if np.isnan(numbers).any():
             raise ValueError(f"Problem data contains NaN, in {brief(expr)}.")
         if not infinite:
             raise infinite_data(expr)
     return value
+
+
+def _is_finite(numbers: Array) -> bool:
+    """One product shows that of a large matrix, several times faster."""
+    if numbers.size > 1e5 and numbers.ndim == 2:
+        with np.errstate(all="ignore"):
+            if np.isfinite(numbers @ np.ones(numbers.shape[1])).all():
+                return True
+    return bool(np.isfinite(numbers).all())
 
 
 def flat(expr: Any, shape: tuple[int, ...], infinite: bool = False) -> Array:

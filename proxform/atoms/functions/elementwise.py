@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import entr, expit, wrightomega
+from scipy.special import entr, expit
 
 from proxform.arrays import Array
 from proxform.atoms.base import Atom
+from proxform.atoms.functions.exponentials import entropy_prox, logistic_prox, omega
 from proxform.kernels import kernel
 
 
@@ -79,7 +80,7 @@ class Logistic(Atom):
     """log(1 + eˣ)"""
 
     name, rule = "logistic", "Newton's method"
-    smooth, curvature, effort = True, 0.25, 40.0
+    smooth, curvature, effort = True, 0.25, 15.0
 
     def values(self, X: Array) -> Array:
         return np.logaddexp(0, X)
@@ -88,7 +89,7 @@ class Logistic(Atom):
         return expit(X)
 
     def shrink(self, V: Array, t: Array) -> Array:
-        return _logistic_prox(V.ravel(), t)
+        return logistic_prox(V.ravel(), t)
 
     def reach(self) -> Array:
         return np.ones(self.size)
@@ -98,7 +99,7 @@ class Exp(Atom):
     """eˣ"""
 
     name, rule = "exponential", "Wright's omega function"
-    smooth, effort = True, 60.0
+    smooth, effort = True, 25.0
 
     def values(self, X: Array) -> Array:
         return np.exp(X)
@@ -108,8 +109,8 @@ class Exp(Atom):
 
     def shrink(self, V: Array, t: Array) -> Array:
         v = V.ravel()
-        omega = wrightomega(v + np.log(t))
-        return np.where(omega < 1, v - omega, np.log(np.maximum(omega, 1) / t))
+        w = omega(v + np.log(t))
+        return np.where(w < 1, v - w, np.log(np.maximum(w, 1) / t))
 
 
 class NegLog(Atom):
@@ -131,13 +132,13 @@ class NegEntropy(Atom):
     """x log x"""
 
     name, rule = "negative entropy", "Wright's omega function"
-    finite, effort = False, 60.0
+    finite, effort = False, 15.0
 
     def values(self, X: Array) -> Array:
         return -entr(X)
 
     def shrink(self, V: Array, t: Array) -> Array:
-        return t * wrightomega(V.ravel() / t - 1 - np.log(t))
+        return entropy_prox(V.ravel(), t)
 
 
 @kernel
@@ -146,24 +147,3 @@ def _soft_threshold(v: Array, t: Array, left: Array, right: Array) -> Array:
     for i in range(v.size):
         x[i] = v[i] - min(max(v[i], t[i] * left[i]), t[i] * right[i])
     return x
-
-
-@kernel
-def _logistic_prox(v: Array, t: Array) -> Array:
-    """Solve x + t/(1 + e⁻ˣ) = v. By symmetry x ≤ 0, where Newton's method descends to the root."""
-    out = np.empty(v.size)
-    for i in range(v.size):
-        mirrored = v[i] > t[i] / 2
-        target = t[i] - v[i] if mirrored else v[i]
-        x = min(target, 0.0)
-        if t[i] > 8:  # skip the stretch on which each Newton step gains only one unit
-            x = min(x, np.log(2 * (abs(target) + np.log(t[i])) / t[i]))
-        for _ in range(100):
-            e = np.exp(x)
-            p = e / (1 + e)
-            change = (x + t[i] * p - target) / (1 + t[i] * p * (1 - p))
-            x -= change
-            if abs(change) < 1e-7:  # the error is now its square
-                break
-        out[i] = -x if mirrored else x
-    return out

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp, rel_entr, softmax, wrightomega
+from scipy.special import logsumexp, rel_entr, softmax
 
 from proxform.arrays import Array
 from proxform.atoms.base import Atom
+from proxform.atoms.functions.exponentials import log_sum_exp_prox
 from proxform.atoms.threshold import water_level
 from proxform.kernels import kernel
 
@@ -83,8 +84,8 @@ class SortedSum(Atom):
 class LogSumExp(Atom):
     """log Σ exp(xⱼ)"""
 
-    name, rule = "log-sum-exp", "Newton's method on the normaliser"
-    smooth, curvature, effort = True, 0.5, 300.0
+    name, rule = "log-sum-exp", "Halley's method on the normaliser"
+    smooth, curvature, effort = True, 0.5, 50.0
 
     def values(self, X: Array) -> Array:
         return logsumexp(X, axis=1)
@@ -93,17 +94,7 @@ class LogSumExp(Atom):
         return softmax(X, axis=1)
 
     def shrink(self, V: Array, t: Array) -> Array:
-        # x = v − ω(v − c), where c makes the ω sum to t. That sum is convex and falls in c, so
-        # Newton's method climbs to the root from the c at which the largest ω alone is t.
-        centred = V - V.max(axis=1, keepdims=True)
-        c = -t - np.log(t)
-        for _ in range(100):
-            omega = wrightomega(centred - c[:, None])
-            excess = omega.sum(axis=1) - t
-            if (excess <= 1e-13 * t).all():
-                break
-            c = c + excess / (omega / (1 + omega)).sum(axis=1)
-        return V - omega
+        return log_sum_exp_prox(np.ascontiguousarray(V), t)
 
 
 class RelativeEntropy(Atom):

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from proxform.backends.metrics.active_set import newton_on_support
 from proxform.backends.metrics.base import Metric
 from proxform.backends.metrics.diagonal import DiagonalMetric
 from proxform.backends.metrics.factored import FactoredMetric
@@ -24,10 +23,7 @@ def in_best_metric(
     run: Callable[[Metric, Point], Iterator[Point]], work: Workspace, start: Point, guarded: bool = False
 ) -> Iterator[Point]:
     """Start without a factor unless one is cheap, and get one when the trend says that it pays."""
-    form, K = work.form, work.form.K
-    if work.memory.point is not None and (guess := newton_on_support(work, start.x)) is not None:
-        yield (start := Point(guess, form.h.gradient(K.apply(guess))))
-    if form.f.P is None and not form.terms:
+    if work.form.f.P is None and not work.form.terms:
         yield from run(DiagonalMetric(work), start)
     factor = _Factor(work)
     if work.kept.system is None and not factor.is_cheap():

@@ -134,4 +134,4 @@ def _as_point(work: Workspace, program: Program, estimate: Estimate) -> Point:
     s, step = (v - x) / step, 1 / (omega * D * D)
     v = form.K.apply(x) + step * y
     z = form.h.prox(v, step)
-    return Point(x, (v - z) / step, z, s.copy, {BARRIER: estimate.mu}, drift)
+    return Point(x, (v - z) / step, z, s.copy, {BARRIER: estimate.mu}, True, drift)

@@ -15,6 +15,7 @@ from proxform.atoms.blocks import Domain
 from proxform.atoms.functions import elementwise, grouped, powers, spectral
 from proxform.atoms.functions.variation import TotalVariation
 from proxform.atoms.sets import cones, simple
+from proxform.atoms.sets.monotone import Monotone
 from proxform.backends.newton import bounds, matrix_lifts
 from proxform.backends.newton.bounds import above, between, log_above, norm_below, power_bound
 from proxform.backends.newton.linear import Linear
@@ -135,6 +136,12 @@ def _slab(sketch: Sketch, atom: simple.Slab, X: Linear, size: Array) -> None:
     between(sketch, atom.least, (atom.a * X).sum(), atom.most)
 
 
+def _monotone(sketch: Sketch, atom: Monotone, X: Linear, size: Array) -> None:
+    between(sketch, atom.lower, X, atom.upper)
+    links = np.flatnonzero(atom.linked)
+    sketch.nonnegative(X[:, links + 1] - X[:, links])
+
+
 def _affine_set(sketch: Sketch, atom: simple.AffineSet, X: Linear, size: Array) -> None:
     sketch.zero((atom.A * X).sum() - atom.b[:, None])
 
@@ -186,6 +193,7 @@ LIFTS: dict[type, Callable[[Sketch, Any, Linear, Array], Linear | None]] = {
     grouped.LogSumExp: _log_sum_exp,
     simple.Box: lambda sketch, atom, X, size: between(sketch, atom.lower, X, atom.upper),
     simple.Slab: _slab,
+    Monotone: _monotone,
     simple.AffineSet: _affine_set,
     simple.Ball2: lambda sketch, atom, X, size: norm_below(sketch, X, size, _column(atom.radius)),
     simple.Ball1: lambda sketch, atom, X, size: sketch.nonnegative(

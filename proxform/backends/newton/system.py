@@ -90,7 +90,7 @@ class Saddle:
         """ω is the size of the multipliers over that of the variables, and shares the ridge between them."""
         self.h, self.omega, self.diagonal = h, omega, np.concatenate((self.program.q, -h))
         if self.turned.blocks:
-            self.rest.array.data[:] = self.turned.renew().data[self.places]
+            self.rest.stored.data[:] = self.turned.renew().data[self.places]
             self.system.replace(self.rest)
         self._refactor(max(self.ridge / EASE, LEAST) if self.slow else self.ridge)
         self.slow = False

@@ -6,11 +6,12 @@
 
 P projects onto C. The parts, from the outside in:
 
-1. `metrics/basis.py` changes the basis, if nearly collinear columns hold the run up.
-2. `metrics/frames.py` rescales the inside of each cone, if uneven entries do.
-3. `newton/finish.py` takes Newton steps, when they promise to be cheaper than going on.
-4. `metrics/choice.py` picks the majoriser: diagonal, or the exact one through a factor.
-5. `shifted_distance`, below, is the recursion.
+1. `working_sets/stages.py` leaves out the columns and rows that are at rest.
+2. `metrics/basis.py` changes the basis, if nearly collinear columns hold the run up.
+3. `metrics/frames.py` rescales the inside of each cone, if uneven entries do.
+4. `newton/finish.py` takes Newton steps, when they promise to be cheaper than going on.
+5. `metrics/choice.py` picks the majoriser: diagonal, or the exact one through a factor.
+6. `shifted_distance`, below, is the recursion.
 """
 
 from collections.abc import Iterator
@@ -24,6 +25,7 @@ from proxform.backends.metrics.basis import in_best_basis
 from proxform.backends.metrics.choice import in_best_metric
 from proxform.backends.metrics.frames import in_best_frames
 from proxform.backends.newton.finish import with_finish
+from proxform.backends.working_sets.stages import in_working_sets
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
 from proxform.linalg.vectors import extrapolate
@@ -35,7 +37,8 @@ GROWTH, STALL_STEPS = 1.5, 40  # on a nonconvex model ρ only grows: so much, af
 
 def multipliers(work: Workspace, start: Point) -> Iterator[Point]:
     run = partial(in_best_metric, shifted_distance)
-    return in_best_basis(partial(in_best_frames, partial(with_finish, run)), work, start)
+    run = partial(in_best_basis, partial(in_best_frames, partial(with_finish, run)))
+    return in_working_sets(run, work, start)
 
 
 def shifted_distance(metric: Metric, start: Point, convex: bool = True) -> Iterator[Point]:

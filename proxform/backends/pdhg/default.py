@@ -5,13 +5,14 @@
 
 Its parts, from the outside in:
 
-1. `metrics/basis.py` changes the basis, if nearly collinear columns hold the run up.
-2. `metrics/frames.py` rescales the inside of each cone, if uneven entries do.
-3. `newton/finish.py` takes Newton steps, when they promise to be cheaper than going on.
-4. `metrics/choice.py` picks the primal metric: diagonal, or a factor of P + KᵀRK.
-5. `cycles`, below, restarts the run from time to time, and renews the step sizes there.
-6. `anderson.py` or `halpern.py` combines the steps of one cycle.
-7. `Metric.pdhg`, in `metrics/base.py`, is T.
+1. `working_sets/stages.py` leaves out the columns and rows that are at rest.
+2. `metrics/basis.py` changes the basis, if nearly collinear columns hold the run up.
+3. `metrics/frames.py` rescales the inside of each cone, if uneven entries do.
+4. `newton/finish.py` takes Newton steps, when they promise to be cheaper than going on.
+5. `metrics/choice.py` picks the primal metric: diagonal, or a factor of P + KᵀRK.
+6. `cycles`, below, restarts the run from time to time, and renews the step sizes there.
+7. `anderson.py` or `halpern.py` combines the steps of one cycle.
+8. `Metric.pdhg`, in `metrics/base.py`, is T.
 """
 
 from collections.abc import Iterator
@@ -26,6 +27,7 @@ from proxform.backends.metrics.frames import in_best_frames
 from proxform.backends.newton.finish import with_finish
 from proxform.backends.pdhg.anderson import anderson as anderson_cycle
 from proxform.backends.pdhg.halpern import halpern
+from proxform.backends.working_sets.stages import in_working_sets
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
 
@@ -36,7 +38,8 @@ def restarted(
     work: Workspace, start: Point, anderson: bool = True, adapt_for: float = np.inf
 ) -> Iterator[Point]:
     run = partial(in_best_metric, partial(cycles, anderson=anderson, adapt_for=adapt_for), guarded=True)
-    return in_best_basis(partial(in_best_frames, partial(with_finish, run)), work, start)
+    run = partial(in_best_basis, partial(in_best_frames, partial(with_finish, run)))
+    return in_working_sets(run, work, start) if adapt_for == np.inf else run(work, start)
 
 
 def cycles(metric: Metric, start: Point, anderson: bool, adapt_for: float) -> Iterator[Point]:

@@ -42,10 +42,12 @@ class Observer:
         if self.options.history == "iterates":
             self._keep(self.values(x))
 
+    def count_newton(self) -> None:
+        self.report.newton_steps += 1
+
     def check(self, steps: int, verdict: Verdict, x: Array, notes: dict[str, float]) -> bool:
         report, options, seconds = self.report, self.options, time.perf_counter() - self.started
         self._describe(steps, verdict)
-        report.newton_steps += BARRIER in notes
         if options.history is not False:
             row = {
                 name: getattr(report, name)

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxform.arrays import Array, as_slice
-from proxform.operators import Dense, Diagonal, Grid, Operator, Product, Sparse
+from proxform.arrays import Array, Matrix, as_slice
+from proxform.operators import Dense, Diagonal, Grid, Operator, Product, Sparse, from_matrix
 from proxform.reductions.affine.rows import Rows
 
 SMALL = 4096  # a map with at most this many entries is cheaper inside one sparse matrix than on its own
+LARGE = 200_000  # nonzeros from which a sparse matrix is worth keeping as it came
 
 
 class Mapped(NamedTuple):
@@ -60,7 +61,8 @@ class Affine:
 
     def through(self, M: Rows) -> "Affine":
         """M·self, for a sparse or small M."""
-        return self._with_outer(lambda rows: rows.through(M), M.combine(self.offset[M.columns]))
+        offset = M.combine(self.offset[M.columns]) if self.offset.any() else np.zeros(M.size)
+        return self._with_outer(lambda rows: rows.through(M), offset)
 
     def weighted_sum(self, weights: Array) -> "Affine":
         used = np.flatnonzero(weights)
@@ -70,7 +72,7 @@ class Affine:
         """core·self, with `core` left as it is unless it is small."""
         if core.shape[0] == 1:
             return self.weighted_sum(core.adjoint(np.ones(1)))
-        if isinstance(core, Sparse) or core.entries <= SMALL:
+        if core.entries <= SMALL or (isinstance(core, Sparse) and not _is_data(core.stored)):
             return self.through(Rows.of(core.matrix()))
         heavy = [] if self.is_constant else [Mapped(Rows.picking(np.arange(core.shape[0])), core, self)]
         return Affine(
@@ -138,6 +140,14 @@ class Affine:
         return Grid.of((self.size, width), parts)
 
 
+def _is_data(A: Matrix) -> bool:
+    """Whether a sparse matrix is large, and has hardly a row that could be folded or chained."""
+    if A.nnz < LARGE:
+        return False
+    counts = np.diff(A.indptr) if A.format == "csr" else np.bincount(A.indices, minlength=A.shape[0])
+    return bool(np.mean(counts <= 2) < 0.01)
+
+
 def _window(rows: Rows) -> tuple[slice | None, slice | None, list[Operator]]:
     """The ranges of rows and columns, and the scaling between them, if that is all that `rows` does."""
     down, across = as_slice(rows.rows), as_slice(rows.columns)
@@ -150,8 +160,8 @@ def _trimmed(outer: Rows, core: Operator, inner: Affine) -> Affine:
     """outer·core·inner, without paying for the whole of `core` when little of it is used."""
     if not outer.values.size:
         return Affine(outer)
-    if isinstance(core, Dense) and 2 * outer.values.size <= core.shape[0]:
-        part = inner.linear().mapped(Dense(core.array[outer.columns]))
+    if isinstance(core, Dense | Sparse) and 2 * outer.values.size <= core.shape[0]:
+        part = inner.linear().mapped(from_matrix(core.array[outer.columns]))
         return part.through(Rows(outer.size, outer.rows, np.arange(outer.values.size), outer.values))
     if outer.size == 1:
         return inner.linear().weighted_sum(

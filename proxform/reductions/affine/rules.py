@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from proxform.arrays import Matrix
 from proxform.atoms.functions.spectral import triangle
-from proxform.operators import Convolution, Dense, Sided
+from proxform.operators import Convolution, Sided, from_matrix
 from proxform.reductions import hooks
 from proxform.reductions.affine.functions import SMALL, Affine
 from proxform.reductions.affine.rows import Rows
@@ -47,7 +47,7 @@ def times(A: Matrix, arg: Affine, count: int = 1, left: bool = True) -> Affine:
     if not sp.issparse(A) and _is_mostly_zero(A):
         A = sp.csr_array(A)
     if count == 1:
-        return arg.through(Rows.of(A)) if sp.issparse(A) else arg.mapped(Dense(A))
+        return arg.mapped(from_matrix(A))
     if A.size * count > SMALL and A.size > 4 * sum(A.shape):
         return arg.mapped(Sided(A, count, left))
     M, copies = Rows.of(A), np.arange(count)[:, None]

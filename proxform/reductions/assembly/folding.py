@@ -10,11 +10,15 @@ from proxform.arrays import Array, as_slice, dot, members
 from proxform.atoms.base import Atom
 from proxform.atoms.blocks import Block, Blocks
 from proxform.atoms.functions.elementwise import Square, TwoPiece
+from proxform.atoms.sets.monotone import Monotone
 from proxform.atoms.sets.nonconvex import Union
 from proxform.atoms.sets.simple import Box, Slab
 from proxform.form import Quadratic
 from proxform.reductions.assembly.batches import Batch
+from proxform.reductions.assembly.chains import find_chains
 from proxform.reductions.matching.pieces import Piece
+
+CHAIN = 8  # links; a shorter chain is no hindrance as rows
 
 
 class Folded(NamedTuple):
@@ -64,7 +68,9 @@ class Folding:
         for batch in sorted(batches, key=_priority):
             if isinstance(batch.atom, TwoPiece):
                 self._fold_kinks(batch, batch.atom)
-            if batch is not self.box and batch.pending.any() and batch.atom.exact:
+            if batch is self.box:
+                self._fold_chains(batch)
+            elif batch.pending.any() and batch.atom.exact:
                 self._fold_atom(batch)
         if self.box is not None:
             self._fold_sums(self.box)
@@ -119,6 +125,17 @@ class Folding:
         self.lower.value[empty], self.upper.value[empty] = -np.inf, np.inf
         self.lower.row[empty] = self.upper.row[empty] = -1
         batch.fold(rows[~empty[columns]])
+
+    def _fold_chains(self, batch: Batch) -> None:
+        columns, rows = find_chains(batch, self._allowed(batch), self.taken, 1 if self.may_fold else CHAIN)
+        if columns.size:
+            where = as_slice(columns)
+            parts = rows >= 0, self.lower.value[where], self.upper.value[where]
+            atom = Monotone(np.ones(1), *(part[None] for part in parts), width=columns.size)
+            if not (self.bounded[where].any() and atom.is_empty()):
+                self._claim(Folded(Block(atom, where), batch, rows[rows >= 0]))
+                batch.fold(rows[rows >= 0])
+                self.bounded[where] = False
 
     def _fold_kinks(self, batch: Batch, atom: TwoPiece) -> None:
         """Two-piece functions with their kink at zero add up, however often an entry occurs."""
@@ -184,7 +201,7 @@ class Folding:
                 continue
             light = batch.arg.light.take(rows)
             columns, a = light.columns, light.values.reshape(-1, width)
-            if self.taken[columns].any() or np.unique(columns).size < columns.size:
+            if self.taken[columns].any() or np.bincount(columns).max() > 1:
                 continue
             if not (alone or self.may_fold or (self.bounded[columns].all() and (a == a[:, :1]).all())):
                 continue

@@ -9,10 +9,12 @@ import numpy as np
 
 from proxform.arrays import Array, largest, members
 from proxform.atoms.blocks import Block
+from proxform.atoms.sets.monotone import Monotone
 from proxform.atoms.sets.simple import Slab
 from proxform.form import ProxForm, Term
 from proxform.reductions.assembly.audit import audit
 from proxform.reductions.assembly.batches import Batch, batches
+from proxform.reductions.assembly.compression import compressed
 from proxform.reductions.assembly.equations import affine_set, is_equation
 from proxform.reductions.assembly.folding import Folding
 from proxform.reductions.constants import brief
@@ -36,8 +38,9 @@ class Reduced:
         affine_sets: bool = False,
         folds_sets: bool = True,
     ) -> None:
-        self.model, self.pieces = model, model.pieces
-        self.owners = {key: (piece, piece.dual) for key, piece in model.owners.items()}
+        shorter = {id(piece): compressed(piece) for piece in model.pieces}
+        self.model, self.pieces = model, list(shorter.values())
+        self.owners = {key: (shorter[id(piece)], piece.dual) for key, piece in model.owners.items()}
         wanted = None if fold is None else {constraint.id for constraint in fold}
         for constraint in fold or ():
             if constraint.id not in self.owners:
@@ -135,6 +138,14 @@ class Reduced:
                 assert owner is not None
                 sums = np.einsum("ij,ij->i", atom.a, x[where].reshape(atom.a.shape))
                 ys[id(owner)][owned], zs[id(owner)][owned] = share, sums + owner.arg.offset[owned]
+            elif isinstance(atom, Monotone):
+                assert owner is not None and owned is not None
+                step = np.full(atom.size, size / (largest(s[where]) or 1.0))
+                links = atom.multipliers(x[where] + step * s[where], step)
+                rest[where] -= np.diff(links, prepend=0.0)
+                rise = np.abs(owner.arg.light.take(owned).values[::2])
+                ys[id(owner)][owned] = links[atom.linked[0]] / rise
+                zs[id(owner)][owned] = -np.diff(x[where])[atom.linked[0, :-1]] * rise
             elif certificate and atom.finite:
                 continue  # a certificate knows only the domains
             elif not atom.is_set:

@@ -1,0 +1,77 @@
+"""Chains of entries that never fall."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxform.arrays import Array
+from proxform.atoms.base import Set
+from proxform.kernels import kernel
+
+
+@dataclass(eq=False)
+class Monotone(Set):
+    """xⱼ ≤ xⱼ₊₁ wherever linked[j], inside a box. It has one group, whose last entry is not linked."""
+
+    linked: Array
+    lower: Array
+    upper: Array
+    name, rule = "monotone chains", "pooling adjacent violators"
+    any_steps, effort = True, 15.0
+
+    def _pools(self, v: Array, step: Array) -> tuple[Array, Array]:
+        return _pool(v, step, self.linked[0], self.lower[0], self.upper[0])
+
+    def prox(self, v: Array, step: Array) -> Array:
+        ends, levels = self._pools(v, step)
+        return np.repeat(levels, np.diff(ends))
+
+    def project(self, V: Array) -> Array:
+        return self.prox(V.ravel(), np.ones(V.size))
+
+    def is_empty(self) -> bool:
+        x = self.project(np.zeros(self.size))
+        return bool((x < self.lower).any() or (x > self.upper).any())
+
+    def multipliers(self, v: Array, step: Array) -> Array:
+        """Of the link from each entry to the next, in the projection of v."""
+        return _links(v, step, *self._pools(v, step), self.lower[0], self.upper[0])
+
+    def reach(self) -> Array:
+        return np.abs(np.nan_to_num([self.lower[0], self.upper[0]], posinf=0, neginf=0)).max(axis=0)
+
+
+@kernel
+def _pool(v: Array, step: Array, linked: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Where the pools end, and their levels: each one's weighted mean, clipped to all its bounds."""
+    ends, level, count = np.zeros(v.size + 1, np.int64), np.empty(v.size), 0
+    pools = np.empty((v.size, 4))
+    for j in range(v.size):
+        total, mass, low, high = v[j] / step[j], 1 / step[j], lower[j], upper[j]
+        value = min(max(v[j], low), high)
+        while count and linked[ends[count] - 1] and level[count - 1] > value:
+            count -= 1
+            total, mass = total + pools[count, 0], mass + pools[count, 1]
+            low, high = max(low, pools[count, 2]), min(high, pools[count, 3])
+            value = min(max(total / mass, low), high)
+        pools[count, 0], pools[count, 1], pools[count, 2], pools[count, 3] = total, mass, low, high
+        level[count], ends[count + 1] = value, j + 1
+        count += 1
+    return ends[: count + 1], level[:count]
+
+
+@kernel
+def _links(v: Array, step: Array, ends: Array, levels: Array, lower: Array, upper: Array) -> Array:
+    """The forces of a pool add up along it. Its first lower bound, or its last upper one, takes their sum."""
+    links = np.zeros(v.size)
+    for k in range(levels.size):
+        total, first, last = 0.0, ends[k + 1], ends[k + 1]
+        for j in range(ends[k], ends[k + 1]):
+            total += (v[j] - levels[k]) / step[j]
+            links[j] = total
+            first = min(first, j) if lower[j] == levels[k] else first
+            last = j if upper[j] == levels[k] else last
+        for j in range(ends[k], ends[k + 1]):
+            links[j] = max(links[j] - total * (j >= (first if total < 0 else last)), 0.0)
+        links[ends[k + 1] - 1] = 0.0
+    return links

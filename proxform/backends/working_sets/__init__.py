@@ -1,0 +1,1 @@
+"""Runs on the entries and rows that are not at rest. Start at stages.py."""

@@ -1,0 +1,104 @@
+"""A form on some of its columns and rows. The other entries keep their values, and the other rows their multipliers."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from proxform.arrays import Array, as_slice, members, norm
+from proxform.atoms.blocks import Block, Blocks
+from proxform.atoms.sets.simple import Box, Slab
+from proxform.backends.workspace import Workspace
+from proxform.form import Point, ProxForm, Quadratic, Term
+from proxform.operators import Sparse, from_matrix
+
+SHORT = 1e-6  # the step of an entry that was left out: it shows the force, and hardly moves
+
+
+class Restriction:
+    """`columns` and `rows` mark what stays. They do not split a group, except that of a sum with bounds."""
+
+    def __init__(self, work: Workspace, at: Point, columns: Array, rows: Array) -> None:
+        self.outer, self.at, self.columns, self.rows = work, at, columns, rows
+        form, x = work.form, at.x
+        self.index, self.lines = np.flatnonzero(columns), np.flatnonzero(rows)
+        index, still = None if columns.all() else self.index, x * ~columns
+        offset = form.K.apply(still) if still.any() else np.zeros(rows.size)
+        terms = []
+        for term, block in zip(form.terms, form.h):
+            if (kept := np.flatnonzero(rows[block.where])).size:
+                D = from_matrix(term.D.block(None if kept.size == term.atom.size else kept, index))
+                b = block.argument(offset)[kept]
+                atom = term.atom.select(kept[:: term.atom.width] // term.atom.width)
+                terms.append(replace(term, atom=atom, D=D, b=b if b.any() else None))
+        blocks, self.sums = self._blocks(form.g, still)
+        c = form.f.gradient(still) + (0 if rows.all() else form.K.adjoint(at.y * ~rows))
+        P = None if form.f.P is None else from_matrix(form.f.P.block(index, index))
+        inner = ProxForm(Quadratic(c[columns], form.f.q[columns], P), blocks, terms + self.sums)
+        # The constant makes the two objectives agree, since errors are measured against them.
+        assert at.z is not None
+        z = np.concatenate(((at.z - offset)[rows], np.zeros(inner.h.size - self.lines.size)))
+        constant = _value(form, x, at.z) - _value(inner, x[columns], z)
+        self.work = Workspace(replace(inner, f=replace(inner.f, constant=np.nan_to_num(constant))), work.eps)
+        self.work.polish, self.offset = work.polish, offset
+
+    def _blocks(self, g: Blocks, still: Array) -> tuple[Blocks, list[Term]]:
+        """A sum that has lost entries becomes a row."""
+        place, blocks, sums = np.cumsum(self.columns) - 1, [], []
+        for block in g:
+            atom, kept = block.atom, np.flatnonzero(self.columns[block.where])
+            where = place[block.where][kept]
+            if isinstance(atom, Slab) and kept.size < atom.size:
+                blocks.append(Block(Box(np.ones(kept.size), atom.lower.ravel()[kept], atom.upper.ravel()[kept]), as_slice(where)))
+                A = sp.csr_array((atom.a.ravel()[kept], (kept // atom.width, where)), (len(atom.a), self.index.size))
+                rest = np.einsum("ij,ij->i", atom.a, still[block.where].reshape(atom.a.shape))
+                sums.append(Term(Box(atom.weight, atom.least - rest, atom.most - rest), Sparse(A)))
+            elif kept.size:
+                groups = kept[:: atom.width] // atom.width
+                shift, scale = (None if a is None else a[members(groups, atom.width)] for a in (block.shift, block.scale))
+                blocks.append(Block(atom.select(groups), as_slice(where), shift, scale))
+        return Blocks(blocks, self.index.size), sums
+
+    def start(self, force: Array) -> Point:
+        """A sum's multiplier is what cancels `force` on its entries that are inside their bounds."""
+        x, y, s = self.at.x[self.index], [self.at.y[self.lines]], force[self.index]
+        for term in self.sums:
+            free = 1.0 * (self.work.form.g.nearest(x + 1e-9 * norm(x) * np.sign(s), np.ones(x.size)) != x)
+            y.append(term.D.apply(free * s) / np.maximum(term.D.entrywise(2).apply(free), 1e-300))
+            s = s - term.D.adjoint(y[-1])
+        step = self.work.scaling.E**2 / self.work.scaling.weight
+        s = s + (x - self.work.form.g.prox(x + step * s, step)) / step
+        return Point(x, np.concatenate(y), None, s.copy)
+
+    def widened(self, point: Point) -> Point:
+        """Cheaply, for a step that is not tested."""
+        x, y = self.at.x.copy(), self.at.y.copy()
+        x[self.index], y[self.lines] = point.x, point.y[: self.lines.size]
+        return Point(x, y, notes=point.notes, due=False)
+
+    def completed(self, point: Point) -> tuple[Point, Array, Array]:
+        """The point of the whole form, with one prox for what was left out; and before that prox, x and its force."""
+        form, D, E = self.outer.form, self.outer.scaling.D, self.outer.scaling.E
+        assert point.z is not None and point.s is not None
+        (x, y, *_), count = self.widened(point), self.lines.size
+        omega = (norm(y / D) + self.outer.scaling.dual) / (norm(x / E) + self.outer.scaling.primal)
+        z = self.offset.copy()
+        z[self.lines] += point.z[:count]
+        if not self.rows.all():
+            step = 1 / (omega * D * D)
+            v = np.where(self.rows, z, form.K.apply(x)) + step * y
+            found = form.h.prox(v, step)
+            y, z = np.where(self.rows, y, (v - found) / step), np.where(self.rows, z, found)
+        force = -form.f.gradient(x) - form.K.adjoint(y)
+        s, inner = force.copy(), self.work.form
+        s[self.index] = point.s() + (inner.K.adjoint(point.y * (np.arange(inner.h.size) >= count)) if self.sums else 0)
+        step = E * E / omega * np.where(self.columns, 1.0, SHORT)
+        moved = form.g.prox(x + step * s, step)
+        if not self.sums:
+            moved[self.index] = point.x
+        s += (x - moved) / step
+        return Point(moved, y, z, s.copy, point.notes, due=True), x, force
+
+
+def _value(form: ProxForm, x: Array, z: Array) -> float:
+    return form.f.value(x) + form.g.value(x) + form.h.value(z)

@@ -1,0 +1,141 @@
+"""A run in stages, each on the columns and rows that are not firmly at rest.
+
+After each stage one product with the whole of K shows what must come back, and the whole model is tested.
+Where too little rests, the run is on the whole model, and looks again later.
+"""
+
+from collections.abc import Callable, Generator, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from proxform.arrays import Array, rms
+from proxform.atoms.sets.simple import Box, Slab
+from proxform.backends.referee import Referee
+from proxform.backends.working_sets.restriction import Restriction
+from proxform.backends.working_sets.slack import can_rest, column_slack, has_flat_pieces, row_slack
+from proxform.backends.workspace import Workspace
+from proxform.form import Point
+from proxform.linalg.threads import blas_threads
+
+COSTLY = 3e5  # nanoseconds: a cheaper step is not worth the set-up of a stage
+WORTH = 0.45  # share of K that a stage may keep
+FEWEST, PER_EQUATION = 200, 8  # columns of a stage: in any case, and for each equation that they must meet
+SPARE = 2.0  # columns for each one that is not at rest
+GROWTH = 1.2  # on the columns and on the rows' margin after each miss, so that stages cannot cycle
+MARGIN = 1.0  # a row stays if its slack is less than this many times the typical movement of a row
+GAIN = 0.03  # a stage ends when its error is this share of the whole one,
+LENGTH = 15  # or else when it has cost so many whole steps
+LOOKS = 1.5  # a whole run looks again when its steps have grown by this factor
+STEP = 5e4  # nanoseconds of a step beyond its products
+
+
+class Look(NamedTuple):
+    """A point, with the slack of its columns and rows in scaled units."""
+
+    at: Point
+    force: Array
+    columns: Array
+    rows: Array
+    Kx: Array
+
+
+def in_working_sets(
+    run: Callable[[Workspace, Point], Iterator[Point]], work: Workspace, start: Point
+) -> Iterator[Point]:
+    form, whole = work.form, run(work, start)
+    flat = sum(block.atom.size for block in form.h if has_flat_pieces(block))
+    sliceable = all(A is None or A.sliceable for A in (form.K, form.f.P))
+    worth = (1 - min(can_rest(form.g) / form.size, 1)) * (1 - flat / max(form.h.size, 1)) < WORTH
+    if not (form.convex and form.step_cost > COSTLY and sliceable and worth):
+        yield from whole
+    chooser, steps = _Chooser(work), 0
+    look = _look(work, start._replace(x=form.g.nearest(start.x, work.scaling.E**2), z=None))
+    while True:
+        if (chosen := chooser.choose(look)) is not None:
+            look, missed = yield from _stage(run, Restriction(work, look.at, *chosen), look)
+            chooser.widen(GROWTH if missed else np.inf)
+            whole = run(work, look.at)
+            continue
+        goal, checks = LOOKS * steps + 2, len(work.errors)
+        for point in whole:
+            yield point
+            steps += 1
+            if checks < (checks := len(work.errors)) and steps >= goal and not point.newton:
+                look = _look(work, point)
+                break
+
+
+def _look(work: Workspace, at: Point, force: Array | None = None) -> Look:
+    form, D, E = work.form, work.scaling.D, work.scaling.E
+    flat = any(map(has_flat_pieces, form.h))
+    Kx = form.K.apply(at.x) if at.z is None or flat else at.z
+    if at.z is None:
+        at = at._replace(y=np.where(form.h.smooth, form.h.gradient(Kx), at.y), z=form.h.nearest(Kx, D**-2))
+    force = -form.f.gradient(at.x) - form.K.adjoint(at.y) if force is None else force
+    columns = column_slack(form.g, at.x, force, E * E / work.scaling.weight)
+    return Look(at, force, columns * E, row_slack(form.h, Kx, at.y) * D, Kx)
+
+
+class _Chooser:
+    """Columns are kept by their rank, and rows by their slack beside how far rows have moved lately."""
+
+    def __init__(self, work: Workspace) -> None:
+        atoms = [block.atom for block in (*work.form.g, *work.form.h)]
+        equations = sum(len(atom.a) for atom in atoms if isinstance(atom, Slab))
+        equations += sum((b.atom.lower == b.atom.upper).sum() for b in work.form.h if isinstance(b.atom, Box))
+        self.work, self.count, self.margin = work, max(FEWEST, PER_EQUATION * float(equations)), MARGIN
+        self.Kx: Array | None = None
+
+    def widen(self, factor: float) -> None:
+        self.count, self.margin = factor * self.count, factor * self.margin
+
+    def choose(self, look: Look) -> tuple[Array, Array] | None:
+        before, self.Kx, size = self.Kx, look.Kx, look.columns.size
+        movement = np.inf if before is None else rms(self.work.scaling.D * (look.Kx - before))
+        rows = ~(look.rows > self.margin * movement)
+        count = max(self.count, SPARE * np.count_nonzero(look.columns == -np.inf))
+        last = np.partition(look.columns, int(count))[int(count)] if count < 0.8 * size else np.inf
+        columns = ~(look.columns > last)
+        if not columns.mean() * (rows.mean() if rows.size else 1.0) <= WORTH:
+            return None
+        self.count = min(count, size)
+        return columns, rows
+
+
+def _stage(
+    run: Callable[[Workspace, Point], Iterator[Point]], part: Restriction, look: Look
+) -> Generator[Point, None, tuple[Look, bool]]:
+    """It ends when something that was left out must come back, or else when it can get no further."""
+    outer, work = part.outer, part.work
+    points, referee = run(work, part.start(look.force)), Referee(work)
+    steps, goal, stalls = 0, GAIN * min(outer.errors[-1][1] if outer.errors else 1.0, 1.0), 0
+    length = due = LENGTH * outer.form.step_cost / (work.form.step_cost + STEP)
+    while True:
+        with blas_threads(work.form.is_heavy):
+            batch = _until_a_test(points, referee.gap() if steps else 1)
+            steps += len(batch)
+            verdict = referee.check(last := batch[-1], steps)[0]
+            referee.record(steps, verdict)
+        yield from map(part.widened, batch[:-1])
+        if not verdict.passed and (last.newton or (verdict.error > goal and steps < due)):
+            yield part.widened(last)
+            continue
+        point, x, force = part.completed(verdict.at.point._replace(notes=last.notes))
+        yield point
+        look = _look(outer, point._replace(x=x), force)
+        missed = (look.columns[~part.columns] < 0).any() or (look.rows[~part.rows] < 0).any()
+        stalls += verdict.passed or verdict.error > goal
+        if missed or stalls > STALLS:
+            return look, bool(missed)
+        goal, due, length = outer.eps, steps + length, 2 * length
+
+
+STALLS = 5
+
+
+def _until_a_test(points: Iterator[Point], count: int) -> list[Point]:
+    batch = [next(points)]
+    while len(batch) < count and not batch[-1].due:
+        batch.append(next(points))
+    return batch

@@ -1,0 +1,47 @@
+"""The triangular factor of a tall matrix, from one chunk of its rows at a time."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.linalg.lapack import dpotrf
+
+from proxform.arrays import Array, Matrix, dense
+
+CHUNK = 2**19  # entries
+FIRM = 1e-6  # the least eigenvalue of a Gram matrix with unit diagonal that leaves its factor ten digits
+
+
+def triangular_factor(A: Matrix, scale: Array, extra: Array) -> Array:
+    """Cholesky's where that is exact enough. Nearly collinear columns get Householder's, which is slower."""
+    with np.errstate(all="ignore"):
+        G = _gram(A, scale, extra)
+        unit = np.sqrt(np.where(G.diagonal() > 0, G.diagonal(), np.nan))
+        G = G / unit / unit[:, None]
+    if np.isfinite(G).all() and not dpotrf(G - FIRM * np.eye(len(G)))[1]:
+        return dpotrf(G)[0] * unit
+    R = np.zeros((0, len(G)))
+    for part, more in _chunks(A, scale, extra):
+        R = stacked_factor([R, np.hstack((part, more))])
+    return R
+
+
+def stacked_factor(parts: list[Array]) -> Array:
+    return scipy.linalg.qr(np.vstack(parts), mode="raw", overwrite_a=True, check_finite=False)[1]
+
+
+def _gram(A: Matrix, scale: Array, extra: Array) -> Array:
+    if sp.issparse(A) or (scale != scale[0]).any():
+        pairs = ((part.T @ part, more.T @ part) for part, more in _chunks(A, scale, extra))
+        top, side = map(sum, zip(*pairs))
+    else:
+        A = np.asarray(A, float)
+        top, side = scale[0] ** 2 * (A.T @ A), scale[0] * np.array([column @ A for column in extra.T])
+    return np.block([[top, np.transpose(side)], [side, extra.T @ extra]])
+
+
+def _chunks(A: Matrix, scale: Array, extra: Array) -> Iterator[tuple[Array, Array]]:
+    A, height = sp.csr_array(A) if sp.issparse(A) else A, max(CHUNK // A.shape[1], 8 * A.shape[1])
+    for rows in (slice(top, top + height) for top in range(0, scale.size, height)):
+        yield dense(A[rows]) * scale[rows, None], extra[rows]
