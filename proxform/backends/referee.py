@@ -54,10 +54,10 @@ class Referee:
         errors = judge(form, at, guess_sizes(form, scaling, at), eps)
         return Verdict(at, errors, passed=errors.worst <= eps)
 
-    def check(self, point: Point, steps: int) -> tuple[Verdict, bool]:
+    def check(self, point: Point, steps: int, final: bool = True) -> tuple[Verdict, bool]:
         """The verdict, and whether it puts the earlier ones in doubt."""
         work, verdict = self.work, self.glance(point)
-        promising = verdict.error <= work.eps
+        promising = final and verdict.error <= work.eps
         due = steps >= self.review and not point.newton and (work.is_stuck() or self.handicap is not None)
         if not (promising or due):
             return verdict, False

@@ -1,6 +1,7 @@
 """Dense Cholesky factors of weighted Gram matrices."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,6 +24,8 @@ class Gram:
         thin = sp.issparse(A) and A.nnz < THIN * A.shape[0] * A.shape[1]
         self.A: Matrix = _in_order(A) if thin else dense(A)
         self.base, self.G = base, np.empty((A.shape[1],) * 2)
+        self.weights: Any = None
+        self.kept: Array | None = None  # the matrix at those weights, if they seem to stay, as those of squares do
 
     def solver(self, weights: Array, diagonal: Array) -> Callable[[Array], Array]:
         """Each factor overwrites the one before."""
@@ -39,6 +42,9 @@ class Gram:
 
     def _matrix(self, weights: Array) -> Array:
         A, G = self.A, self.G
+        if (same := np.array_equal(weights, self.weights)) and self.kept is not None:
+            G[:] = self.kept
+            return G
         if sp.issparse(A):
             G[:] = 0.0
             _add_outer_products(G, A.indptr.astype(np.uint64), A.indices.astype(np.uint32), A.data, weights)
@@ -47,6 +53,7 @@ class Gram:
             np.matmul(scaled.T, scaled, out=G)
         if self.base is not None:
             G += self.base
+        self.weights, self.kept = weights, G.copy() if same or self.weights is None else None
         return G
 
 

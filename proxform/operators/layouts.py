@@ -11,19 +11,20 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from proxform.arrays import Array, Matrix
-from proxform.kernels import kernel
+from proxform.kernels import helper, kernel
 
 Products: TypeAlias = tuple[Callable[[Array], Array], Callable[[Array], Array]]
 Side: TypeAlias = tuple[Array, Array]  # the first row or column of each tile, and each nonzero's offset
 
 HEIGHT, WIDTH = 2**14, 2**11  # of a tile: its parts of the two vectors fit in a core's own caches
 SHARE = 150_000  # nonzeros that are worth a thread of their own
+PLAIN = -1.0  # in place of a power
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def products(A: Matrix, tiled: bool = True) -> Products:
-    """With A and with its transpose. A is stored by rows or by columns."""
-    lines = layout(A) if tiled else Rows(A)
+def products(A: Matrix, power: float = PLAIN) -> Products:
+    """With A and with its transpose, or else with a power of their entries' magnitudes."""
+    lines = layout(A) if power == PLAIN else Rows(A, power)
     return (lines.apply, lines.adjoint) if A.format == "csr" else (lines.adjoint, lines.apply)
 
 
@@ -38,10 +39,11 @@ def layout(A: Matrix) -> "Rows | Tiles":
 class Rows:
     """One row after another, with ranges of rows shared between threads. Columns serve as rows too."""
 
-    def __init__(self, A: Matrix) -> None:
+    def __init__(self, A: Matrix, power: float = PLAIN) -> None:
+        values, power = (A.data, power) if power in (PLAIN, 0, 1, 2) else (np.abs(A.data) ** power, PLAIN)
         self.shape = A.shape if A.format == "csr" else A.shape[::-1]
         columns = A.indices.view(np.uint32) if A.indices.itemsize == 4 else A.indices.astype(np.uint32)
-        self.entries = starts, *_ = A.indptr.astype(np.uint64), columns, A.data
+        self.entries = starts, *_ = A.indptr.astype(np.uint64), columns, values, power
         self.shares = [slice(top, end) for top, end in pairwise(_cuts(starts, A.shape))]
 
     def apply(self, x: Array) -> Array:
@@ -54,7 +56,7 @@ class Rows:
             return _scatter(*self.entries, y, self.shape[1])
         return reduce(iadd, _shared(lambda rows: _scatter(*self._part(rows), y[rows], self.shape[1]), self.shares))
 
-    def _part(self, rows: slice) -> tuple[Array, ...]:
+    def _part(self, rows: slice) -> tuple[Any, ...]:
         return self.entries[0][rows.start : rows.stop + 1], *self.entries[1:]
 
 
@@ -64,7 +66,7 @@ class Tiles:
     def __init__(self, A: Matrix) -> None:
         lines = Rows(A)
         self.shape, down, across = lines.shape, -(-lines.shape[0] // HEIGHT), -(-lines.shape[1] // WIDTH)
-        self.starts, rows, columns, self.values = _tiled(*lines.entries, down, across)
+        self.starts, rows, columns, self.values = _tiled(*lines.entries[:3], down, across)
         tops, lefts = np.divmod(np.arange(down * across), across)
         self.rows, self.columns = (tops * HEIGHT, rows), (lefts * WIDTH, columns)
         self.shares = np.split(np.arange(down * across), _cuts(self.starts, A.shape)[1:-1])
@@ -101,30 +103,35 @@ def _helpers(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(CORES, "proxform")
 
 
+@helper
+def _entry(value: float, power: float) -> float:
+    return value if power < 0 else value * value if power == 2 else abs(value) if power else 1.0 * (value != 0)
+
+
 @kernel
-def _gather(starts: Array, columns: Array, values: Array, x: Array) -> Array:
+def _gather(starts: Array, columns: Array, values: Array, power: float, x: Array) -> Array:
     out = np.empty(starts.size - 1)
     for i in range(out.size):
         even = odd = 0.0  # two sums, so that one addition need not wait for the other
         k, end, one = starts[i], starts[i + 1], np.uint64(1)
         while k + one < end:
-            even += values[k] * x[columns[k]]
-            odd += values[k + one] * x[columns[k + one]]
+            even += _entry(values[k], power) * x[columns[k]]
+            odd += _entry(values[k + one], power) * x[columns[k + one]]
             k += one + one
         if k < end:
-            even += values[k] * x[columns[k]]
+            even += _entry(values[k], power) * x[columns[k]]
         out[i] = even + odd
     return out
 
 
 @kernel
-def _scatter(starts: Array, columns: Array, values: Array, y: Array, size: int) -> Array:
+def _scatter(starts: Array, columns: Array, values: Array, power: float, y: Array, size: int) -> Array:
     out = np.zeros(size)
     for i in range(starts.size - 1):
         weight = y[i]
         if weight != 0.0:
             for k in range(starts[i], starts[i + 1]):
-                out[columns[k]] += values[k] * weight
+                out[columns[k]] += _entry(values[k], power) * weight
     return out
 
 

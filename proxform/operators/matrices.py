@@ -1,13 +1,12 @@
 """Maps stored entry by entry."""
 
-from copy import copy
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from proxform.arrays import Array, Matrix, dot
+from proxform.arrays import Array, Matrix, dot, fits
 from proxform.kernels import summing_kernel
 from proxform.operators.base import Operator
 from proxform.operators.layouts import Products, products
@@ -49,9 +48,8 @@ class Dense(Operator):
     def entrywise(self, power: float) -> Operator:
         if not power and self.array.all():
             return EqualRows(self.shape[0], np.ones(self.shape[1]))
-        return (
-            Dense(raised(self.array, power)) if self.entries < WORTH_SKIPPING else Raised(self.array, power)
-        )
+        stored = self.entries < WORTH_SKIPPING or (power not in (0, 1, 2) and fits(16 * self.entries))
+        return Dense(raised(self.array, power)) if stored else Raised(self.array, power)
 
     def matrix(self) -> Matrix:
         return self.array
@@ -85,6 +83,7 @@ class Sparse(Operator):
         self.stored = array if isinstance(array, sp.csr_array | sp.csc_array) else sp.csr_array(array)
         self.shape, self.entries = array.shape, self.stored.nnz
         self.cost = self.entries + sum(self.shape) / 2
+        self._raised: dict[float, Operator] = {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Sparse.__init__(self, state["array" if "array" in state else "stored"])
@@ -104,17 +103,38 @@ class Sparse(Operator):
         return self._products[1](y)
 
     def entrywise(self, power: float) -> Operator:
-        powers = copy(self.stored)
-        powers.data = raised(powers.data, power)
-        operator = Sparse(powers)
-        operator._products = products(powers, tiled=False)  # too few products follow for tiles to pay
-        return operator
+        if power not in self._raised:
+            self._raised[power] = RaisedSparse(self.stored, power)
+        return self._raised[power]
 
     def matrix(self) -> Matrix:
         return self.stored
 
     def describe(self) -> str:
         return "sparse {}×{}, {} nonzeros".format(*self.shape, self.entries)
+
+
+class RaisedSparse(Operator):
+    """The `entrywise` of a sparse matrix. Too few products follow for a copy or tiles to pay."""
+
+    def __init__(self, A: Matrix, power: float) -> None:
+        self.A, self.power, self.shape, self.entries = A, power, A.shape, A.nnz
+        self.cost, self._products = A.nnz + sum(A.shape) / 2, products(A, float(power))
+
+    def apply(self, x: Array) -> Array:
+        return self._products[0](x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._products[1](y)
+
+    def entrywise(self, power: float) -> Operator:
+        return RaisedSparse(self.A, self.power * power)
+
+    def matrix(self) -> Matrix:
+        return type(self.A)((raised(self.A.data, self.power), self.A.indices, self.A.indptr), self.shape)
+
+    def describe(self) -> str:
+        return "sparse {}×{}".format(*self.shape)
 
 
 class Diagonal(Operator):
@@ -180,7 +200,7 @@ def _raised_product(A: Array, power: float, x: Array, along_rows: bool) -> Array
                 line[j] = abs(A[i, j]) if power == 1 else A[i, j] * A[i, j]
         else:
             for j in range(line.size):
-                line[j] = abs(A[i, j]) ** power if A[i, j] else 0.0
+                line[j] = (abs(A[i, j]) ** power if power else 1.0) if A[i, j] else 0.0
         if along_rows:
             total = 0.0
             for j in range(line.size):

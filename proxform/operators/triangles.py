@@ -1,11 +1,10 @@
 """The triangular factor of a tall matrix, from one chunk of its rows at a time."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
-from scipy.linalg.lapack import dpotrf
 
 from proxform.arrays import Array, Matrix, dense
 
@@ -19,8 +18,10 @@ def triangular_factor(A: Matrix, scale: Array, extra: Array) -> Array:
         G = _gram(A, scale, extra)
         unit = np.sqrt(np.where(G.diagonal() > 0, G.diagonal(), np.nan))
         G = G / unit / unit[:, None]
-    if np.isfinite(G).all() and not dpotrf(G - FIRM * np.eye(len(G)))[1]:
-        return dpotrf(G)[0] * unit
+    if np.isfinite(G).all():
+        with suppress(np.linalg.LinAlgError):
+            np.linalg.cholesky(G - FIRM * np.eye(len(G)))
+            return np.linalg.cholesky(G).T * unit
     R = np.zeros((0, len(G)))
     for part, more in _chunks(A, scale, extra):
         R = stacked_factor([R, np.hstack((part, more))])
@@ -28,7 +29,7 @@ def triangular_factor(A: Matrix, scale: Array, extra: Array) -> Array:
 
 
 def stacked_factor(parts: list[Array]) -> Array:
-    return scipy.linalg.qr(np.vstack(parts), mode="raw", overwrite_a=True, check_finite=False)[1]
+    return np.linalg.qr(np.vstack(parts), mode="r")
 
 
 def _gram(A: Matrix, scale: Array, extra: Array) -> Array:

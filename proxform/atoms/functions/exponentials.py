@@ -3,6 +3,8 @@
 The system's exp and log take one number at a time, and would cost several times as much.
 """
 
+from math import factorial
+
 import numpy as np
 
 from proxform.arrays import Array
@@ -10,7 +12,7 @@ from proxform.kernels import helper, kernel
 
 LN2_HIGH, LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first has 21 trailing zero bits
 WHOLE = 1.5 * 2.0**52  # adding this rounds a number to an integer, and leaves that in the low bits
-EXP_SERIES = tuple(1 / np.prod(np.arange(1.0, k + 1)) for k in range(12, -1, -1))
+EXP_SERIES = tuple(1 / factorial(k) for k in range(12, -1, -1))
 LOG_SERIES = tuple(2 / k for k in range(19, 0, -2))
 BATCH = 512  # entries that iterate together
 
@@ -41,20 +43,26 @@ def _log(x: float) -> float:
 
 
 @helper
+def _halley(u: float, e: float, z: float) -> float:
+    """The step towards the root of eᵘ + u = z, with e = eᵘ."""
+    rate = 1 / (1 + e)
+    newton = (z - u - e) * rate
+    return newton / (1 + newton * e * rate / 2)
+
+
+@helper
 def _omega(z: Array, w: Array) -> None:
-    """The roots of w + log w = z: Winitzki's guess, then two of Fritsch's steps, which have order four."""
+    """The roots of w + log w = z. A guess at log w is right to 0.04, and each step cubes the error."""
     for i in range(z.size):
-        w[i] = max(z[i], 0.0) + _log(1 + _exp(-abs(max(z[i], -20.0))))
+        large = max(z[i], 1.0)
+        small = z[i] - (max(z[i] + 4.5, 0.0) * (1 / 5.5)) ** 3
+        w[i] = _log(large) * (1 - 1 / (1 + large)) if z[i] > 1 else small
     for i in range(z.size):
-        w[i] *= 1 - _log(1 + w[i]) / (2 + w[i])
-    for _ in range(2):
-        for i in range(z.size):
-            change = (max(z[i], -20.0) - w[i] - _log(w[i])) / (1 + w[i])
-            q = 2 * (1 + w[i]) * (1 + 2 / 3 * change)
-            w[i] *= 1 + change * (q - change) / (q - 2 * change)
+        w[i] += _halley(w[i], _exp(w[i]), z[i])
     for i in range(z.size):
-        e = _exp(z[i])
-        w[i] = e * (1 - e) if z[i] <= -20.0 else w[i] + 0 * z[i]
+        e = _exp(w[i])
+        change = _halley(w[i], e, z[i])
+        w[i] = e * (1 + change * (1 + change / 2))
 
 
 @kernel

@@ -75,12 +75,12 @@ def weak_directions(form: ProxForm, weights: Weights) -> Weak:
     nothing = Weak(np.zeros((form.size, 0)), np.zeros(0), np.zeros(form.size))
     if free.size < 2 or (K := _columns(form.K, free)) is None:
         return nothing
-    if _sample_is_strong(K, weights.rows, squares[free]):
-        return nothing
     diagonal = (weights.columns**2 + weights.curvature * f.q)[free]
     if (P := None if f.P is None or not weights.curvature else _columns(f.P, free)) is not None:
         P = weights.curvature * P[free]
     with blas_threads(not sp.issparse(K) and K.size * free.size > 1e9):
+        if _sample_is_strong(K, weights.rows, squares[free]):
+            return nothing
         G = _gram(K, weights.rows, diagonal, P)
         if G is None or not np.isfinite(G.diagonal()).all():
             return nothing

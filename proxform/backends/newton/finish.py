@@ -82,7 +82,7 @@ def _least_price(form: ProxForm) -> float:
 
 def _plan(work: Workspace, saddle: Saddle) -> Plan | None:
     A, P, known = saddle.rest, saddle.program.P, work.kept.plan
-    if known and known.make is QuasiDefinite and not saddle.turned.blocks:
+    if known and not saddle.turned.blocks and (known.make is QuasiDefinite or A.shape == work.form.K.shape):
         return known
     full = dense_plan(A, P)
     return sparse_plan(A, P, np.inf if full is None else DENSE * full.cost + 1e7) or full

@@ -15,7 +15,7 @@ def label_parts(form: ProxForm, used: Array, mixed: bool) -> Array | None:
     """
     n, total = form.size, sum(form.K.shape)
     split = mixed and form.K.is_stored and not _is_whole(form)
-    if used.all() and not split:
+    if (used.all() and not split) or any(block.atom.width == total for block in form.g):
         return None
     if split:
         rows, columns = form.K.matrix().nonzero()

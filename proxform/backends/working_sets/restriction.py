@@ -40,7 +40,9 @@ class Restriction:
         z = np.concatenate(((at.z - offset)[rows], np.zeros(inner.h.size - self.lines.size)))
         constant = _value(form, x, at.z) - _value(inner, x[columns], z)
         self.work = Workspace(replace(inner, f=replace(inner.f, constant=np.nan_to_num(constant))), work.eps)
-        self.work.polish, self.offset = work.polish, offset
+        self.work.polish, self.offset, E = work.polish, offset, work.scaling.E[columns]
+        D = [work.scaling.D[rows], *((term.D.entrywise(2).apply(E * E)) ** -0.5 for term in self.sums)]
+        self.work.kept.equilibration = np.nan_to_num(np.concatenate(D), posinf=1.0), E
 
     def _blocks(self, g: Blocks, still: Array) -> tuple[Blocks, list[Term]]:
         """A sum that has lost entries becomes a row."""

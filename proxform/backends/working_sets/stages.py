@@ -18,16 +18,16 @@ from proxform.backends.workspace import Workspace
 from proxform.form import Point
 from proxform.linalg.threads import blas_threads
 
-COSTLY = 3e5  # nanoseconds: a cheaper step is not worth the set-up of a stage
-WORTH = 0.45  # share of K that a stage may keep
-FEWEST, PER_EQUATION = 200, 8  # columns of a stage: in any case, and for each equation that they must meet
-SPARE = 2.0  # columns for each one that is not at rest
-GROWTH = 1.2  # on the columns and on the rows' margin after each miss, so that stages cannot cycle
-MARGIN = 1.0  # a row stays if its slack is less than this many times the typical movement of a row
-GAIN = 0.03  # a stage ends when its error is this share of the whole one,
-LENGTH = 15  # or else when it has cost so many whole steps
-LOOKS = 1.5  # a whole run looks again when its steps have grown by this factor
+COSTLY = 1.5e5  # nanoseconds: a cheaper step is not worth the set-up of a stage
 STEP = 5e4  # nanoseconds of a step beyond its products
+WORTH, SHRINK = 0.5, 0.6  # shares that a stage may keep: of K, and of the stage before it if that did not miss
+FEWEST, PER_EQUATION = 150, 8  # columns of a stage: in any case, and for each equation that they must meet
+SPARE, NEAR = 2.0, 0.2  # columns for each free one: at most, and beyond those that must come back
+SETTLED, MARGIN = 0.1, 2.0  # below this error a row leaves, if its slack is so many typical movements
+GROWTH = 1.2  # on the fewest columns and on the margin after each miss, so that stages cannot cycle
+GAIN, LENGTH = 0.03, 5  # the whole is tested at this share of its last error, or at the cost of so many steps
+STALLS = 5  # such tests that find nothing to bring back and no answer, before the whole model takes over
+LOOKS = 1.5  # a whole run looks again when its steps have grown by this factor
 
 
 class Look(NamedTuple):
@@ -53,8 +53,7 @@ def in_working_sets(
     look = _look(work, start._replace(x=form.g.nearest(start.x, work.scaling.E**2), z=None))
     while True:
         if (chosen := chooser.choose(look)) is not None:
-            look, missed = yield from _stage(run, Restriction(work, look.at, *chosen), look)
-            chooser.widen(GROWTH if missed else np.inf)
+            look = yield from _stage(run, Restriction(work, look.at, *chosen), look, chooser)
             whole = run(work, look.at)
             continue
         goal, checks = LOOKS * steps + 2, len(work.errors)
@@ -90,23 +89,27 @@ class _Chooser:
     def widen(self, factor: float) -> None:
         self.count, self.margin = factor * self.count, factor * self.margin
 
+    def wanted(self, look: Look) -> float:
+        """How many columns."""
+        free, pressing = np.count_nonzero(look.columns == -np.inf), np.count_nonzero(look.columns < 0)
+        return max(self.count, min(SPARE * free, pressing + NEAR * free))
+
     def choose(self, look: Look) -> tuple[Array, Array] | None:
         before, self.Kx, size = self.Kx, look.Kx, look.columns.size
-        movement = np.inf if before is None else rms(self.work.scaling.D * (look.Kx - before))
+        movement = np.inf if before is None or self.work.errors[-1][1] > SETTLED else rms(self.work.scaling.D * (look.Kx - before))
         rows = ~(look.rows > self.margin * movement)
-        count = max(self.count, SPARE * np.count_nonzero(look.columns == -np.inf))
+        count = self.wanted(look)
         last = np.partition(look.columns, int(count))[int(count)] if count < 0.8 * size else np.inf
         columns = ~(look.columns > last)
         if not columns.mean() * (rows.mean() if rows.size else 1.0) <= WORTH:
             return None
-        self.count = min(count, size)
         return columns, rows
 
 
 def _stage(
-    run: Callable[[Workspace, Point], Iterator[Point]], part: Restriction, look: Look
-) -> Generator[Point, None, tuple[Look, bool]]:
-    """It ends when something that was left out must come back, or else when it can get no further."""
+    run: Callable[[Workspace, Point], Iterator[Point]], part: Restriction, look: Look, chooser: _Chooser
+) -> Generator[Point, None, Look]:
+    """It ends when something must come back, when far fewer columns will do, or when it gets no further."""
     outer, work = part.outer, part.work
     points, referee = run(work, part.start(look.force)), Referee(work)
     steps, goal, stalls = 0, GAIN * min(outer.errors[-1][1] if outer.errors else 1.0, 1.0), 0
@@ -115,23 +118,23 @@ def _stage(
         with blas_threads(work.form.is_heavy):
             batch = _until_a_test(points, referee.gap() if steps else 1)
             steps += len(batch)
-            verdict = referee.check(last := batch[-1], steps)[0]
+            verdict = referee.check(last := batch[-1], steps, final=stalls > 0)[0]
             referee.record(steps, verdict)
         yield from map(part.widened, batch[:-1])
-        if not verdict.passed and (last.newton or (verdict.error > goal and steps < due)):
+        if verdict.error > work.eps and (last.newton or (verdict.error > goal and steps < due)):
             yield part.widened(last)
             continue
         point, x, force = part.completed(verdict.at.point._replace(notes=last.notes))
         yield point
         look = _look(outer, point._replace(x=x), force)
         missed = (look.columns[~part.columns] < 0).any() or (look.rows[~part.rows] < 0).any()
-        stalls += verdict.passed or verdict.error > goal
+        stalls += not work.eps < verdict.error <= goal
         if missed or stalls > STALLS:
-            return look, bool(missed)
-        goal, due, length = outer.eps, steps + length, 2 * length
-
-
-STALLS = 5
+            chooser.widen(GROWTH if missed else np.inf)
+            return look
+        if chooser.wanted(look) < SHRINK * part.index.size:
+            return look
+        goal, due, length = GAIN**2 * verdict.error, steps + length, 2 * length
 
 
 def _until_a_test(points: Iterator[Point], count: int) -> list[Point]:
