@@ -44,7 +44,9 @@ def cut(A: Matrix, rows: Array | None, columns: Array | None) -> Matrix:
     """Whichever side is contiguous in memory is cut first."""
     if rows is not None and columns is not None:
         by_columns = A.format == "csc" if sp.issparse(A) else A.flags.f_contiguous
-        return cut(cut(A, None, columns), rows, None) if by_columns else cut(cut(A, rows, None), None, columns)
+        return (
+            cut(cut(A, None, columns), rows, None) if by_columns else cut(cut(A, rows, None), None, columns)
+        )
     return A[as_slice(rows)] if rows is not None else A if columns is None else A[:, as_slice(columns)]
 
 

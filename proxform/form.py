@@ -101,7 +101,9 @@ class ProxForm:
         A sparse product, which costs more than a nanosecond for each entry, wants the cores for itself.
         """
         products = any(A is not None and HEAVY_PRODUCT < A.cost < A.entries for A in (self.K, self.f.P))
-        return products or any(b.atom.width > HEAVY_GROUP and not b.atom.any_steps for b in (*self.g, *self.h))
+        return products or any(
+            b.atom.width > HEAVY_GROUP and not b.atom.any_steps for b in (*self.g, *self.h)
+        )
 
     @cached_property
     def is_linear(self) -> bool:

@@ -48,7 +48,9 @@ def _compile(loop: Callable[..., Any], arguments: tuple[Any, ...], liberties: tu
     if numba.config.DISABLE_JIT:
         return loop
     for function in _HELPERS[:]:
-        numba.extending.register_jitable(error_model="numpy", fastmath={"contract"}, forceinline=True)(function)
+        numba.extending.register_jitable(error_model="numpy", fastmath={"contract"}, forceinline=True)(
+            function
+        )
     _HELPERS.clear()
     try:
         compiled = numba.njit(cache=True, **options)(loop)

@@ -7,7 +7,8 @@ import numpy as np
 
 from proxform.arrays import Array
 from proxform.form import Point, ProxForm
-from proxform.linalg.systems import Plan, System
+from proxform.linalg.plans import Plan
+from proxform.linalg.systems import System
 from proxform.operators import Operator
 
 

@@ -10,7 +10,7 @@ from proxform.backends.memory import Memory
 from proxform.backends.scaling.equilibration import equilibrate
 from proxform.backends.scaling.sizes import Scaling, measure
 from proxform.form import ProxForm
-from proxform.linalg.systems import Plan, best_plan
+from proxform.linalg.plans import Plan, best_plan
 from proxform.operators import spectral_norm
 
 

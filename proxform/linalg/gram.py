@@ -25,7 +25,9 @@ class Gram:
         self.A: Matrix = _in_order(A) if thin else dense(A)
         self.base, self.G = base, np.empty((A.shape[1],) * 2)
         self.weights: Any = None
-        self.kept: Array | None = None  # the matrix at those weights, if they seem to stay, as those of squares do
+        self.kept: Array | None = (
+            None  # the matrix at those weights, if they seem to stay, as those of squares do
+        )
 
     def solver(self, weights: Array, diagonal: Array) -> Callable[[Array], Array]:
         """Each factor overwrites the one before."""

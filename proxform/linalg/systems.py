@@ -1,23 +1,20 @@
-"""Solves with M = P + diag(d) + Kᵀ diag(R) K, by the cheapest factorisation that fits in memory."""
+"""Solves with M = P + diag(d) + Kᵀ diag(R) K, by several factorisations."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import qdldl
 import scipy.sparse as sp
+from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, cg
 
-from proxform.arrays import Array, Matrix, dense, fits, norm
-from proxform.linalg.factor_size import factor_size
+from proxform.arrays import Array, Matrix, dense, norm
 from proxform.linalg.gram import Gram
-from proxform.operators import Operator
+from proxform.operators import Operator, Sparse
 
-FLOP = 0.025  # nanoseconds for one dense floating-point operation
-RUN, FACTORS = 90, 7  # steps and factorisations in a typical run
 SOLVE_ERROR = 1e-5  # relative; beyond it, each solve is refined once
-SLIGHT = 50  # operations for each nonzero: a factor this cheap needs no exact count
+FULL = 0.2  # share of nonzeros from which a row is full
 MARK = 1e-300  # holds a place on the diagonal
 
 
@@ -132,6 +129,40 @@ class Woodbury(System):
         return np.concatenate(((r - self.K.adjoint(y)) / self.d, y))
 
 
+class Bordered(System):
+    """A sparse factor without the few full rows of K, and a dense one of their Schur complement."""
+
+    def __init__(self, K: Operator, P: Operator | None) -> None:
+        super().__init__(K, P)
+        full, n = full_rows(K), K.shape[1]
+        self.full, self.others = np.flatnonzero(full), np.flatnonzero(~full)
+        self.B, self.inner = (
+            dense(K.block(self.full, None)),
+            QuasiDefinite(Sparse(K.block(self.others, None)), P),
+        )
+        self.places = np.concatenate((np.arange(n), n + self.others))
+
+    def _factor(self, d: Array, R: Array) -> None:
+        self.inner.refactor(d, R[self.others])
+        complement = self.B @ np.array([self.inner._solve(row) for row in self.B]).T
+        self.lu = lu_factor(complement + np.diag(1 / R[self.full]), check_finite=False)
+
+    def _solve(self, r: Array) -> Array:
+        return self.solve_saddle(np.concatenate((r, np.zeros(self.K.shape[0]))))[: r.size]
+
+    def solve_saddle(self, right: Array) -> Array:
+        n, rest, u = self.K.shape[1], right[self.places], np.empty(right.size)
+        left = self.B @ self.inner.solve_saddle(rest)[:n] - right[n + self.full]
+        u[n + self.full] = y = lu_solve(self.lu, left, check_finite=False)
+        rest[:n] -= y @ self.B
+        u[self.places] = self.inner.solve_saddle(rest)
+        return u
+
+
+def full_rows(K: Operator) -> Array:
+    return K.entrywise(0).apply(np.ones(K.shape[1])) > FULL * K.shape[1]
+
+
 class ConjugateGradients(System):
     """No factor at all, for a system that is too large for one or has no matrix."""
 
@@ -142,56 +173,6 @@ class ConjugateGradients(System):
 
     def _solve(self, r: Array) -> Array:
         return cg(LinearOperator((r.size, r.size), self.multiply, dtype=float), r, rtol=1e-8, maxiter=500)[0]
-
-
-class Plan(NamedTuple):
-    """A kind of system, with the nanoseconds that it takes to set up, to factor and to solve."""
-
-    make: Callable[[Operator, Operator | None], System]
-    factor: float
-    solve: float
-    setup: float = 0.0
-
-    @property
-    def cost(self) -> float:
-        return self.setup + FACTORS * self.factor + RUN * self.solve
-
-
-def dense_plan(K: Operator, P: Operator | None) -> Plan | None:
-    (m, n), entries = K.shape, K.entries + (0 if P is None else P.entries)
-    plans = []
-    for make, side, other, products in ((Normal, n, m, 0), (Woodbury, m, n, 2)):
-        if side and (make is Normal or P is None) and fits(24 * side**2 + 24 * entries):
-            gram = min(FLOP * other * side**2 + 2 * m * n, 2 * K.entries**2 / max(other, 1))
-            factor = 4e4 + gram + FLOP * side**3 / 4 + 4 * side**2
-            plans.append(Plan(make, factor, 3000 + 0.35 * side**2 + products * (K.cost + 2000)))
-    return min(plans, key=lambda plan: plan.cost, default=None)
-
-
-def sparse_plan(K: Operator, P: Operator | None, limit: float) -> Plan | None:
-    """None if the factor would not fit, or if its cost would exceed `limit`."""
-    size, entries = sum(K.shape), K.entries + (0 if P is None else P.entries / 2)
-    if not fits(100 * entries) or _sparse(size, entries, entries**2 / max(min(K.shape), 1) / 4).cost > limit:
-        return None
-    if size**3 < 1e3 * entries + 1e6:  # even a full factor costs less than counting
-        return _sparse(size, min(size**2 / 2, 3 * entries), min(size**3 / 3, 30 * entries))
-    filled, work = factor_size(saddle_matrix(K, P), limit / RUN, min(K.shape), SLIGHT * entries)
-    plan = _sparse(size, filled, work)
-    return plan if fits(32 * filled) and plan.cost <= limit else None
-
-
-def _sparse(size: int, filled: float, work: float) -> Plan:
-    return Plan(
-        QuasiDefinite,
-        6e4 + 30 * size + 8 * filled + 0.35 * work,
-        3000 + 10 * size + 1.6 * filled,
-        60 * filled,
-    )
-
-
-def best_plan(K: Operator, P: Operator | None) -> Plan | None:
-    full = dense_plan(K, P)
-    return sparse_plan(K, P, np.inf if full is None else full.cost) or full
 
 
 def saddle_matrix(K: Operator, P: Operator | None) -> Matrix:

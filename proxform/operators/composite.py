@@ -132,7 +132,9 @@ class Grid(Operator):
             (down, some), (across, others) = _overlap(rows, down), _overlap(columns, across)
             if down.start < down.stop and across.start < across.stop:
                 parts.append((down, across, from_matrix(operator.block(some, others))))
-        height, width = (size if index is None else index.size for index, size in zip((rows, columns), self.shape))
+        height, width = (
+            size if index is None else index.size for index, size in zip((rows, columns), self.shape)
+        )
         return Grid.of((height, width), parts).matrix()
 
     def describe(self) -> str:

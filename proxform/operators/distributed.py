@@ -73,7 +73,11 @@ def _backward(block: Array, y: Array) -> Array:
 
 
 def _triangle(block: Matrix, sides: tuple[Array, Array]) -> Array:
-    return triangular_factor(block, *sides) if sides[0].size else np.zeros((0, block.shape[1] + sides[1].shape[1]))
+    return (
+        triangular_factor(block, *sides)
+        if sides[0].size
+        else np.zeros((0, block.shape[1] + sides[1].shape[1]))
+    )
 
 
 def _column_squares(block: Array, _: None) -> Array:

@@ -54,7 +54,9 @@ class Rows:
     def adjoint(self, y: Array) -> Array:
         if len(self.shares) == 1:
             return _scatter(*self.entries, y, self.shape[1])
-        return reduce(iadd, _shared(lambda rows: _scatter(*self._part(rows), y[rows], self.shape[1]), self.shares))
+        return reduce(
+            iadd, _shared(lambda rows: _scatter(*self._part(rows), y[rows], self.shape[1]), self.shares)
+        )
 
     def _part(self, rows: slice) -> tuple[Any, ...]:
         return self.entries[0][rows.start : rows.stop + 1], *self.entries[1:]
@@ -85,7 +87,9 @@ class Tiles:
 def _cuts(starts: Array, shape: tuple[int, int]) -> list[int]:
     """Ranges of rows or tiles with equally many nonzeros, one for each thread."""
     count = min(int(starts[-1]) // max(SHARE, *shape), CORES)
-    inner = np.searchsorted(starts, np.arange(1, count) * int(starts[-1]) / count).tolist() if count > 1 else []
+    inner = (
+        np.searchsorted(starts, np.arange(1, count) * int(starts[-1]) / count).tolist() if count > 1 else []
+    )
     return [0, *inner, starts.size - 1]
 
 
@@ -105,7 +109,9 @@ def _helpers(process: int) -> ThreadPoolExecutor:
 
 @helper
 def _entry(value: float, power: float) -> float:
-    return value if power < 0 else value * value if power == 2 else abs(value) if power else 1.0 * (value != 0)
+    return (
+        value if power < 0 else value * value if power == 2 else abs(value) if power else 1.0 * (value != 0)
+    )
 
 
 @kernel

@@ -14,7 +14,7 @@ from proxform.backends.metrics import frames
 from proxform.backends.newton import finish, interior, lifts, system
 from proxform.backends.workspace import Workspace
 from proxform.form import ProxForm, Quadratic, Term
-from proxform.linalg import systems
+from proxform.linalg import plans, systems
 from proxform.operators import Diagonal
 
 DEFAULTS = pytest.mark.parametrize("solver", ["PDHG", "PDA"])
@@ -23,7 +23,7 @@ DEFAULTS = pytest.mark.parametrize("solver", ["PDHG", "PDA"])
 def newton_alone(form, make=systems.QuasiDefinite):
     program = finish.conic_program(Workspace(form, 1e-6), form.start())
     saddle = system.Saddle(program, system.Turned(program, *system.reach(program)))
-    saddle.set_up(systems.Plan(make, 0, 0))
+    saddle.set_up(plans.Plan(make, 0, 0))
     with np.errstate(all="ignore"):
         for estimate in islice(interior.interior_points(saddle), 60):
             if estimate.mu < 1e-10:

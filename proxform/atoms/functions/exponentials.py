@@ -101,7 +101,9 @@ def logistic_prox(v: Array, t: Array) -> Array:
             moving = 0
             for i in range(x.size):
                 e = _exp(x[i])
-                change = ((x[i] - target[i]) * (1 + e) + steps[i] * e) * (1 + e) / ((1 + e) ** 2 + steps[i] * e)
+                change = (
+                    ((x[i] - target[i]) * (1 + e) + steps[i] * e) * (1 + e) / ((1 + e) ** 2 + steps[i] * e)
+                )
                 x[i] -= change
                 moving += abs(change) > 1e-7  # the error is now its square
             if not moving:

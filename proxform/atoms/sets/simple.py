@@ -8,7 +8,7 @@ import numpy as np
 from proxform.arrays import Array
 from proxform.atoms.base import Set
 from proxform.atoms.functions.grouped import row_norms
-from proxform.atoms.threshold import balance, water_level
+from proxform.atoms.threshold import balance
 from proxform.kernels import kernel
 
 
@@ -86,11 +86,19 @@ class Ball1(Set):
 
     radius: Array
     name, rule = "1-norm ball", "soft threshold at a searched level"
-    effort = 20.0
+    any_steps, effort = True, 20.0
+
+    def prox(self, v: Array, step: Array) -> Array:
+        V, step = v.reshape(-1, self.width), np.ascontiguousarray(step).reshape(-1, self.width)
+        ones = np.ones(V.shape)
+        level = (
+            np.maximum(balance(np.abs(V), ones, step, 0 * ones, np.inf * ones, self.radius), 0)[:, None]
+            * step
+        )
+        return (V - np.clip(V, -level, level)).ravel()
 
     def project(self, V: Array) -> Array:
-        level = np.maximum(water_level(np.abs(V), self.radius), 0)
-        return V - np.clip(V, -level, level)
+        return self.prox(V.ravel(), np.ones(V.size))
 
     def reach(self) -> Array:
         return np.repeat(self.radius / self.width, self.width)

@@ -132,7 +132,9 @@ class _Weighted(NamedTuple):
 def _columns(K: Operator, free: Array) -> Matrix | None:
     if K.is_stored:
         return (
-            K.block(None, free) if free.size <= MANY or K.entries < FULL * np.prod(K.shape, dtype=float) else None
+            K.block(None, free)
+            if free.size <= MANY or K.entries < FULL * np.prod(K.shape, dtype=float)
+            else None
         )
     if free.size > MANY or free.size * K.cost > PRODUCTS or K.shape[0] * free.size > 1e7:
         return None

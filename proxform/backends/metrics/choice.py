@@ -9,7 +9,7 @@ from proxform.backends.metrics.diagonal import DiagonalMetric
 from proxform.backends.metrics.factored import FactoredMetric
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
-from proxform.linalg.systems import RUN, Plan, dense_plan
+from proxform.linalg.plans import RUN, Plan, dense_plan
 
 AT_ONCE = 3e7  # nanoseconds: a factored run this cheap is not worth trying to avoid
 FREE = 3  # nor is a factor that costs as little as this many steps

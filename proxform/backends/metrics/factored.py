@@ -11,7 +11,7 @@ from proxform.atoms.sets.simple import Box
 from proxform.backends.metrics.base import Metric
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
-from proxform.linalg.systems import Plan
+from proxform.linalg.plans import Plan
 from proxform.linalg.vectors import add_product, weighted_difference
 
 ROW_JUMP = 10.0  # at most, for one row's weight at one restart

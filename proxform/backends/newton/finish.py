@@ -14,7 +14,8 @@ from proxform.backends.newton.program import Program, Sketch
 from proxform.backends.newton.system import Saddle, Turned, reach
 from proxform.backends.workspace import Workspace
 from proxform.form import BARRIER, Point, ProxForm
-from proxform.linalg.systems import Plan, QuasiDefinite, dense_plan, sparse_plan
+from proxform.linalg.plans import Plan, dense_plan, sparse_plan
+from proxform.linalg.systems import QuasiDefinite
 
 STEPS, SOLVES = 18, 4  # in a typical finish, and in one of its steps
 OVERHEAD, CONE, ENTRY = (
@@ -82,7 +83,7 @@ def _least_price(form: ProxForm) -> float:
 
 def _plan(work: Workspace, saddle: Saddle) -> Plan | None:
     A, P, known = saddle.rest, saddle.program.P, work.kept.plan
-    if known and not saddle.turned.blocks and (known.make is QuasiDefinite or A.shape == work.form.K.shape):
+    if known and not saddle.turned.blocks and (known.make is QuasiDefinite or A.shape[1] == work.form.size):
         return known
     full = dense_plan(A, P)
     return sparse_plan(A, P, np.inf if full is None else DENSE * full.cost + 1e7) or full

@@ -9,7 +9,8 @@ from proxform.arrays import Array, Matrix, dot, norm
 from proxform.backends.newton.cones import Cone
 from proxform.backends.newton.program import Program
 from proxform.kernels import kernel
-from proxform.linalg.systems import Plan, System
+from proxform.linalg.plans import Plan
+from proxform.linalg.systems import System
 from proxform.linalg.vectors import add_product
 from proxform.operators import Sparse
 

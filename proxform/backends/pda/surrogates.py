@@ -12,7 +12,8 @@ from proxform.arrays import Array, dot
 from proxform.backends.splitting.majoriser import Majoriser, diagonal_gram
 from proxform.backends.splitting.smooth_part import SHRINK, Loss, Split, Trial, backtrack, first_curvature
 from proxform.form import Point, ProxForm
-from proxform.linalg.systems import ConjugateGradients, best_plan
+from proxform.linalg.plans import best_plan
+from proxform.linalg.systems import ConjugateGradients
 
 HALVINGS = 50  # of one step, at most
 

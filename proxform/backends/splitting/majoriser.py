@@ -4,7 +4,8 @@ import numpy as np
 
 from proxform.arrays import Array, dense
 from proxform.backends.splitting.smooth_part import Split
-from proxform.linalg.systems import ConjugateGradients, best_plan
+from proxform.linalg.plans import best_plan
+from proxform.linalg.systems import ConjugateGradients
 from proxform.operators import Operator, stack
 
 SPECTRAL_ORDER = 1500  # up to this size one eigendecomposition, which serves every ρ, is the cheapest way

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from proxform.arrays import Array, as_slice, members, norm
+from proxform.arrays import Array, as_slice, norm
 from proxform.atoms.blocks import Block, Blocks
-from proxform.atoms.sets.simple import Box, Slab
+from proxform.atoms.sets.simple import Ball1, Box, Slab
 from proxform.backends.workspace import Workspace
 from proxform.form import Point, ProxForm, Quadratic, Term
 from proxform.operators import Sparse, from_matrix
@@ -16,7 +16,7 @@ SHORT = 1e-6  # the step of an entry that was left out: it shows the force, and 
 
 
 class Restriction:
-    """`columns` and `rows` mark what stays. They do not split a group, except that of a sum with bounds."""
+    """`columns` and `rows` mark what stays. They do not split a group, except of a sum or a 1-norm ball."""
 
     def __init__(self, work: Workspace, at: Point, columns: Array, rows: Array) -> None:
         self.outer, self.at, self.columns, self.rows = work, at, columns, rows
@@ -51,14 +51,24 @@ class Restriction:
             atom, kept = block.atom, np.flatnonzero(self.columns[block.where])
             where = place[block.where][kept]
             if isinstance(atom, Slab) and kept.size < atom.size:
-                blocks.append(Block(Box(np.ones(kept.size), atom.lower.ravel()[kept], atom.upper.ravel()[kept]), as_slice(where)))
-                A = sp.csr_array((atom.a.ravel()[kept], (kept // atom.width, where)), (len(atom.a), self.index.size))
+                blocks.append(
+                    Block(
+                        Box(np.ones(kept.size), atom.lower.ravel()[kept], atom.upper.ravel()[kept]),
+                        as_slice(where),
+                    )
+                )
+                A = sp.csr_array(
+                    (atom.a.ravel()[kept], (kept // atom.width, where)), (len(atom.a), self.index.size)
+                )
                 rest = np.einsum("ij,ij->i", atom.a, still[block.where].reshape(atom.a.shape))
                 sums.append(Term(Box(atom.weight, atom.least - rest, atom.most - rest), Sparse(A)))
             elif kept.size:
-                groups = kept[:: atom.width] // atom.width
-                shift, scale = (None if a is None else a[members(groups, atom.width)] for a in (block.shift, block.scale))
-                blocks.append(Block(atom.select(groups), as_slice(where), shift, scale))
+                ball = isinstance(atom, Ball1) and atom.weight.size == 1
+                atom = (
+                    replace(atom, width=kept.size) if ball else atom.select(kept[:: atom.width] // atom.width)
+                )
+                shift, scale = (None if a is None else a[kept] for a in (block.shift, block.scale))
+                blocks.append(Block(atom, as_slice(where), shift, scale))
         return Blocks(blocks, self.index.size), sums
 
     def start(self, force: Array) -> Point:
@@ -93,7 +103,9 @@ class Restriction:
             y, z = np.where(self.rows, y, (v - found) / step), np.where(self.rows, z, found)
         force = -form.f.gradient(x) - form.K.adjoint(y)
         s, inner = force.copy(), self.work.form
-        s[self.index] = point.s() + (inner.K.adjoint(point.y * (np.arange(inner.h.size) >= count)) if self.sums else 0)
+        s[self.index] = point.s() + (
+            inner.K.adjoint(point.y * (np.arange(inner.h.size) >= count)) if self.sums else 0
+        )
         step = E * E / omega * np.where(self.columns, 1.0, SHORT)
         moved = form.g.prox(x + step * s, step)
         if not self.sums:

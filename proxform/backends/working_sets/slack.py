@@ -7,20 +7,26 @@ or piece: negative beyond it, and −∞ for what cannot rest where it is.
 
 import numpy as np
 
-from proxform.arrays import Array
+from proxform.arrays import Array, dot
+from proxform.atoms.base import Atom
 from proxform.atoms.blocks import Block, Blocks
 from proxform.atoms.functions.elementwise import Huber, TwoPiece
 from proxform.atoms.functions.grouped import Norm2, row_norms
 from proxform.atoms.functions.powers import Power
-from proxform.atoms.sets.simple import Box, Slab
+from proxform.atoms.sets.simple import Ball1, Box, Slab
 
-KINKED = TwoPiece, Box, Norm2, Slab
 LIGHT = 1e-9  # the step of a resting entry beside a free one's, which leaves a sum's multiplier to the free
+
+
+def _is_kinked(atom: Atom) -> bool:
+    return isinstance(atom, TwoPiece | Box | Norm2 | Slab) or (
+        isinstance(atom, Ball1) and atom.weight.size == 1
+    )
 
 
 def can_rest(g: Blocks) -> int:
     """How many entries, at most."""
-    return sum(block.atom.size for block in g if isinstance(block.atom, KINKED))
+    return sum(block.atom.size for block in g if _is_kinked(block.atom))
 
 
 def has_flat_pieces(block: Block) -> bool:
@@ -44,11 +50,17 @@ def column_slack(g: Blocks, x: Array, force: Array, step: Array) -> Array:
                 V = u.reshape(t.shape) + t * force[where].reshape(t.shape)
                 force[where] -= (atom.multipliers(V, t)[:, None] * atom.a).ravel()
         elif isinstance(atom, TwoPiece):
-            ends = atom.weight * np.where(u > 0, atom.right, atom.left), atom.weight * np.where(u < 0, atom.left, atom.right)
+            ends = (
+                atom.weight * np.where(u > 0, atom.right, atom.left),
+                atom.weight * np.where(u < 0, atom.left, atom.right),
+            )
         elif isinstance(atom, Norm2):
             radius = np.repeat(atom.weight * (row_norms(u.reshape(-1, atom.width)) == 0), atom.width)
             force[where] = np.repeat(row_norms(force[where].reshape(-1, atom.width)), atom.width)
             ends = -radius, radius
+        elif isinstance(atom, Ball1) and _is_kinked(atom):
+            price = max(dot(u, force[where] / scale), 0.0) / atom.radius[0] * (u == 0)
+            ends = -price - 1e-300 * (u == 0), price
         else:
             ends = np.full(atom.size, np.nan), np.full(atom.size, np.nan)
         if block.scale is not None:

@@ -20,14 +20,17 @@ from proxform.linalg.threads import blas_threads
 
 COSTLY = 1.5e5  # nanoseconds: a cheaper step is not worth the set-up of a stage
 STEP = 5e4  # nanoseconds of a step beyond its products
-WORTH, SHRINK = 0.5, 0.6  # shares that a stage may keep: of K, and of the stage before it if that did not miss
+WORTH, SHRINK = (
+    0.5,
+    0.6,
+)  # shares that a stage may keep: of K, and of the stage before it if that did not miss
 FEWEST, PER_EQUATION = 150, 8  # columns of a stage: in any case, and for each equation that they must meet
 SPARE, NEAR = 2.0, 0.2  # columns for each free one: at most, and beyond those that must come back
 SETTLED, MARGIN = 0.1, 2.0  # below this error a row leaves, if its slack is so many typical movements
 GROWTH = 1.2  # on the fewest columns and on the margin after each miss, so that stages cannot cycle
 GAIN, LENGTH = 0.03, 5  # the whole is tested at this share of its last error, or at the cost of so many steps
 STALLS = 5  # such tests that find nothing to bring back and no answer, before the whole model takes over
-LOOKS = 1.5  # a whole run looks again when its steps have grown by this factor
+LOOKS, RESTART = 1.5, 40  # a whole run looks again when its steps grow by this factor, if so many are left
 
 
 class Look(NamedTuple):
@@ -47,7 +50,8 @@ def in_working_sets(
     flat = sum(block.atom.size for block in form.h if has_flat_pieces(block))
     sliceable = all(A is None or A.sliceable for A in (form.K, form.f.P))
     worth = (1 - min(can_rest(form.g) / form.size, 1)) * (1 - flat / max(form.h.size, 1)) < WORTH
-    if not (form.convex and form.step_cost > COSTLY and sliceable and worth):
+    fixed = sum(block.atom.cost for block in form.h if not has_flat_pieces(block))
+    if not (form.convex and form.step_cost > max(COSTLY, fixed / WORTH) and sliceable and worth):
         yield from whole
     chooser, steps = _Chooser(work), 0
     look = _look(work, start._replace(x=form.g.nearest(start.x, work.scaling.E**2), z=None))
@@ -60,7 +64,12 @@ def in_working_sets(
         for point in whole:
             yield point
             steps += 1
-            if checks < (checks := len(work.errors)) and steps >= goal and not point.newton:
+            if (
+                checks < (checks := len(work.errors))
+                and steps >= goal
+                and not point.newton
+                and work.steps_to_go() > RESTART
+            ):
                 look = _look(work, point)
                 break
 
@@ -96,7 +105,11 @@ class _Chooser:
 
     def choose(self, look: Look) -> tuple[Array, Array] | None:
         before, self.Kx, size = self.Kx, look.Kx, look.columns.size
-        movement = np.inf if before is None or self.work.errors[-1][1] > SETTLED else rms(self.work.scaling.D * (look.Kx - before))
+        movement = (
+            np.inf
+            if before is None or self.work.errors[-1][1] > SETTLED
+            else rms(self.work.scaling.D * (look.Kx - before))
+        )
         rows = ~(look.rows > self.margin * movement)
         count = self.wanted(look)
         last = np.partition(look.columns, int(count))[int(count)] if count < 0.8 * size else np.inf

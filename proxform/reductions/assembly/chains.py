@@ -12,7 +12,9 @@ def find_chains(batch: Batch, allowed: Array, taken: Array, shortest: int) -> tu
     """The entries of the chains in rising order, and the row that links each to the next, or else −1."""
     box = batch.atom
     assert isinstance(box, Box)
-    rows = np.flatnonzero(allowed & (batch.reads == 2) & (box.upper == batch.arg.offset) & np.isinf(box.lower))
+    rows = np.flatnonzero(
+        allowed & (batch.reads == 2) & (box.upper == batch.arg.offset) & np.isinf(box.lower)
+    )
     if rows.size < shortest:
         return rows[:0], rows[:0]
     light = batch.arg.light if rows.size == batch.arg.size else batch.arg.light.take(rows)

@@ -8,7 +8,7 @@ from proxform.arrays import Array, as_slice, dense
 from proxform.atoms.functions.elementwise import Square
 from proxform.atoms.functions.grouped import Norm2
 from proxform.atoms.sets.simple import Ball2
-from proxform.linalg.systems import FLOP
+from proxform.linalg.plans import FLOP
 from proxform.operators import Dense, Operator, Sparse
 from proxform.operators.distributed import RowBlocks
 from proxform.reductions.affine.functions import Affine
@@ -46,8 +46,13 @@ def compressed(piece: Piece) -> Piece:
     root = np.sqrt(atom.weight) if squares else np.ones(arg.size)
     scale, extra = np.zeros(m), np.zeros((m, others.size + 1))
     scale[rows], extra[rows, -1] = root * outer.values, root * arg.offset
-    extra[rows, :-1] = dense(Rows(arg.size, arg.light.rows, places, arg.light.values).scaled(root).matrix(others.size))
+    extra[rows, :-1] = dense(
+        Rows(arg.size, arg.light.rows, places, arg.light.values).scaled(root).matrix(others.size)
+    )
     R = core.triangle(scale, extra)
-    main, beside = Compressed(R[:, :n].copy(), core), Affine(Rows.picking(others)).through(Rows.of(R[:, n:-1]))
+    main, beside = (
+        Compressed(R[:, :n].copy(), core),
+        Affine(Rows.picking(others)).through(Rows.of(R[:, n:-1])),
+    )
     arg = Affine.add([inner.linear().mapped(main), beside]).shifted(R[:, -1])
     return replace(piece, atom=Square(np.ones(len(R))) if squares else replace(atom, width=len(R)), arg=arg)

@@ -1,0 +1,89 @@
+"""What each factorisation would cost, and the cheapest one that fits in memory."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from proxform.arrays import fits
+from proxform.linalg.factor_size import factor_size
+from proxform.linalg.systems import (
+    Bordered,
+    Normal,
+    QuasiDefinite,
+    System,
+    Woodbury,
+    full_rows,
+    saddle_matrix,
+)
+from proxform.operators import Operator, Sparse
+
+FLOP = 0.025  # nanoseconds for one dense floating-point operation
+RUN, FACTORS = 90, 7  # steps and factorisations in a typical run
+SLIGHT = 50  # operations for each nonzero: a factor this cheap needs no exact count
+BORDER = 5e4  # entries in full rows, from which they are kept out of a sparse factor
+
+
+class Plan(NamedTuple):
+    """A kind of system, with the nanoseconds that it takes to set up, to factor and to solve."""
+
+    make: Callable[[Operator, Operator | None], System]
+    factor: float
+    solve: float
+    setup: float = 0.0
+
+    @property
+    def cost(self) -> float:
+        return self.setup + FACTORS * self.factor + RUN * self.solve
+
+
+def dense_plan(K: Operator, P: Operator | None) -> Plan | None:
+    (m, n), entries = K.shape, K.entries + (0 if P is None else P.entries)
+    plans = []
+    for make, side, other, products in ((Normal, n, m, 0), (Woodbury, m, n, 2)):
+        if side and (make is Normal or P is None) and fits(24 * side**2 + 24 * entries):
+            gram = min(FLOP * other * side**2 + 2 * m * n, 2 * K.entries**2 / max(other, 1))
+            factor = 4e4 + gram + FLOP * side**3 / 4 + 4 * side**2
+            plans.append(Plan(make, factor, 3000 + 0.35 * side**2 + products * (K.cost + 2000)))
+    return min(plans, key=lambda plan: plan.cost, default=None)
+
+
+def sparse_plan(K: Operator, P: Operator | None, limit: float) -> Plan | None:
+    """None if the factor would not fit, or if its cost would exceed `limit`."""
+    size, entries = sum(K.shape), K.entries + (0 if P is None else P.entries / 2)
+    if K.is_stored and K.entries > BORDER and (plan := _bordered(K, P, limit)):
+        return plan if plan.cost <= limit else None
+    if not fits(100 * entries) or _sparse(size, entries, entries**2 / max(min(K.shape), 1) / 4).cost > limit:
+        return None
+    if size**3 < 1e3 * entries + 1e6:  # even a full factor costs less than counting
+        return _sparse(size, min(size**2 / 2, 3 * entries), min(size**3 / 3, 30 * entries))
+    filled, work = factor_size(saddle_matrix(K, P), limit / RUN, min(K.shape), SLIGHT * entries)
+    plan = _sparse(size, filled, work)
+    return plan if fits(32 * filled) and plan.cost <= limit else None
+
+
+def _bordered(K: Operator, P: Operator | None, limit: float) -> Plan | None:
+    if K.shape[0] ** 2 < K.entries and P is None:
+        return None  # Woodbury's factor does the same for less
+    count, n = np.count_nonzero(full := full_rows(K)), K.shape[1]
+    if not (BORDER < count * n < n * n / 2 and fits(24 * count * n)):
+        return None
+    inner = sparse_plan(Sparse(K.block(np.flatnonzero(~full), None)), P, limit)
+    if inner is None:
+        return None
+    factor = inner.factor + count * inner.solve + 2 * FLOP * count**2 * n
+    return Plan(Bordered, factor, 2e4 + 2 * inner.solve + 0.4 * count * n, inner.setup)
+
+
+def _sparse(size: int, filled: float, work: float) -> Plan:
+    return Plan(
+        QuasiDefinite,
+        6e4 + 30 * size + 8 * filled + 0.35 * work,
+        3000 + 10 * size + 1.6 * filled,
+        60 * filled,
+    )
+
+
+def best_plan(K: Operator, P: Operator | None) -> Plan | None:
+    full = dense_plan(K, P)
+    return sparse_plan(K, P, np.inf if full is None else full.cost) or full
