@@ -4,12 +4,21 @@ from proxform.modeling.comparing.comparison import compare
 from proxform.modeling.direct_tfocs import tfocs
 from proxform.modeling.explaining.explanation import explain
 from proxform.modeling.extensions import function, linear_map, member
+from proxform.modeling.names import ADMM, DUAL_ASCENT, DYKSTRA, FISTA, PDA, PDHG, SUBGRADIENT, TFOCS
 from proxform.modeling.reports.report import Report
 from proxform.modeling.sets import complementary, low_rank, orthonormal, sparse, sphere
 from proxform.modeling.solver import register as _register
 from proxform.old_paths import keep_importable as _keep_importable
 
 __all__ = [
+    "ADMM",
+    "DUAL_ASCENT",
+    "DYKSTRA",
+    "FISTA",
+    "PDA",
+    "PDHG",
+    "SUBGRADIENT",
+    "TFOCS",
     "Report",
     "compare",
     "complementary",

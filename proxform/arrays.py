@@ -3,13 +3,10 @@
 from typing import Any, TypeAlias
 
 import numpy as np
-import psutil
 import scipy.sparse as sp
 
 Array: TypeAlias = np.ndarray
 Matrix: TypeAlias = Any  # a dense array or a SciPy sparse array
-
-MEMORY_SHARE = 0.6  # of the free memory, for any one thing
 
 
 def dense(matrix: Matrix) -> Array:
@@ -62,8 +59,3 @@ def scaled(A: Matrix, rows: Array) -> Matrix:
 def members(groups: Array, width: int) -> Array:
     """The entries of some groups, in a vector that is cut into groups of `width`."""
     return groups if width == 1 else (groups[:, None] * width + np.arange(width)).ravel()
-
-
-def fits(size: float) -> bool:
-    """Whether this many bytes may be allocated."""
-    return size < 1e8 or size < MEMORY_SHARE * psutil.virtual_memory().available

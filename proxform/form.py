@@ -110,6 +110,10 @@ class ProxForm:
         flat = self.f.P is None and not self.f.q.any()
         return flat and all(isinstance(block.atom, Box | TwoPiece) for block in (*self.g, *self.h))
 
+    def use_map(self, K: Operator) -> None:
+        """Take the K of an earlier form with the same maps, and with it all that it has prepared."""
+        vars(self)["K"] = K
+
     def start(self, x: Array | None = None) -> "Point":
         """x, or the origin, with no multipliers yet."""
         return Point(np.zeros(self.size) if x is None else x, np.zeros(self.h.size))

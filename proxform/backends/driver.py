@@ -79,6 +79,8 @@ def drive(
         except np.linalg.LinAlgError:
             halt = "the iterates diverged"
         except KeyboardInterrupt:
+            if interruption.pressed:
+                raise
             stop = "interrupted by Ctrl-C"
         if best is None or not best.passed:
             best = _last_word(referee, best, point if _is_finite(point) else None, start, published)

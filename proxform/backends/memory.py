@@ -23,6 +23,7 @@ class Kept:
     system: System | None = None
     omega: dict[str, float] = field(default_factory=dict)  # the primal weight, by the metric's name
     row_weights: Array | None = None
+    needed_newton: bool = False
 
 
 @dataclass
@@ -31,6 +32,7 @@ class Memory:
 
     layout: Any = None
     point: Point | None = None
+    cold_steps: int | None = None  # of the latest run that began with nothing, if it finished
     fingerprint: Array | None = None
     kept: Kept = field(default_factory=Kept)
 
@@ -44,7 +46,8 @@ class Memory:
             return np.concatenate((*images, form.g.pool(probe * probe), form.f.q > 0))
 
         now = fingerprint(form.K, form.f.P)
-        self.point = self.point if layout == self.layout else None
+        if layout != self.layout:
+            self.point = self.cold_steps = None
         same = self.point is not None and np.array_equal(now, np.asarray(self.fingerprint))
         # A system reads the arrays that it was made from, and their owner may have reused them since.
         if not same or not (system is None or np.array_equal(now, fingerprint(system.K, system.P))):

@@ -15,6 +15,8 @@ from proxform.form import Point
 
 Run: TypeAlias = Callable[[Workspace, Point], Iterator[Point]]
 
+BEHIND, GRACE = 1.5, 30  # times the steps of a cold run, and so many more
+
 
 class Watcher(Protocol):
     every_step: bool
@@ -52,3 +54,28 @@ def for_at_most(count: int, run: Run) -> Run:
         raise Halt("its steps are spent")
 
     return limited
+
+
+def with_fallback(run: Run) -> Run:
+    """A warm run that has taken longer than the last cold one, and is not nearly done, starts again cold."""
+
+    def guarded(work: Workspace, start: Point) -> Iterator[Point]:
+        memory, checks = work.memory, 0
+        if memory.point is not None and (cold := memory.cold_steps) is not None:
+            for steps, point in enumerate(run(work, start)):
+                yield point
+                checked = checks < (checks := len(work.errors)) and not point.newton
+                if (
+                    checked
+                    and steps > BEHIND * cold + GRACE
+                    and (work.steps_to_go() > cold or steps > 4 * (cold + GRACE))
+                ):
+                    break
+            work.kept.omega, work.kept.row_weights, start = {}, None, work.form.start()
+            work.errors.clear()
+        elif memory.point is not None:
+            yield from run(work, start)
+        for memory.cold_steps, point in enumerate(run(work, start), 1):
+            yield point
+
+    return guarded

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxform.arrays import fits
 from proxform.linalg.factor_size import factor_size
 from proxform.linalg.systems import (
     Bordered,
@@ -17,6 +16,7 @@ from proxform.linalg.systems import (
     saddle_matrix,
 )
 from proxform.operators import Operator, Sparse
+from proxform.room import fits
 
 FLOP = 0.025  # nanoseconds for one dense floating-point operation
 RUN, FACTORS = 90, 7  # steps and factorisations in a typical run
@@ -65,7 +65,7 @@ def sparse_plan(K: Operator, P: Operator | None, limit: float) -> Plan | None:
 def _bordered(K: Operator, P: Operator | None, limit: float) -> Plan | None:
     if K.shape[0] ** 2 < K.entries and P is None:
         return None  # Woodbury's factor does the same for less
-    count, n = np.count_nonzero(full := full_rows(K)), K.shape[1]
+    count, n = int(np.count_nonzero(full := full_rows(K))), K.shape[1]
     if not (BORDER < count * n < n * n / 2 and fits(24 * count * n)):
         return None
     inner = sparse_plan(Sparse(K.block(np.flatnonzero(~full), None)), P, limit)

@@ -3,6 +3,7 @@
 Waking a second thread can take milliseconds, a hundred times as long as a small product or decomposition.
 """
 
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -46,3 +47,15 @@ def _follow_votes() -> None:
         for library, count in zip(_libraries(), _before):
             library.set_num_threads(count)
         _before.clear()
+
+
+def _after_fork() -> None:
+    """The blocks that were running belong to the parent."""
+    global _lock
+    _lock = threading.Lock()
+    _votes.clear()
+    _follow_votes()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

@@ -68,13 +68,8 @@ def stated_value(problem: cp.Problem, solution: hooks.Solution) -> float | None:
     return solution.opt_val
 
 
-def _evaluator(model: Model, x: Array) -> Evaluator:
-    values = model.values(x)
-    return Evaluator(lambda variable: values[variable.id])
-
-
 def _undefined(model: Model, x: Array) -> bool:
-    return bool(_evaluator(model, x).undefined(model.problem.objective.expr))
+    return bool(model.evaluator(x).undefined(model.problem.objective.expr))
 
 
 def _nearby_inside(reduced: Reduced, x: Array) -> Iterator[Array]:
@@ -94,7 +89,7 @@ def _first_inside(reduced: Reduced, x: Array, inner: Array) -> list[Array]:
 
 def _well_inside(reduced: Reduced, x: Array, strictly: bool) -> Array | None:
     """A point near x that keeps a margin in each domain, and obeys the folded constraints."""
-    model, evaluate = reduced.model, _evaluator(reduced.model, x)
+    model, evaluate = reduced.model, reduced.model.evaluator(x)
     rules = [c for c in model.problem.constraints if reduced.is_folded(c)]
     for limit in filter(lambda c: c.is_dcp(), hooks.atom_domains(model.problem.objective.expr)):
         rules.append(_with_margin(limit, evaluate(limit.expr), model.magnitude(limit.expr), strictly))

@@ -30,11 +30,18 @@ FLAG: Check = _is_flag, "True or False"
 COUNT: Check = lambda v: _is_whole(v) and v >= 1, "a positive integer"
 POSITIVE: Check = lambda v: _is_number(v) and 0 < v < np.inf, "a positive number"
 
+ACCURACY: Check = lambda v: _is_number(v) and 0 < v < 1, "a number between 0 and 1"
+SECONDS: Check = lambda v: _is_number(v) and v > 0, "a positive number of seconds"
+
 COMMON: dict[str, Check] = {
-    "eps": (lambda v: _is_number(v) and 0 < v < 1, "a number between 0 and 1"),
+    "eps": ACCURACY,
+    **dict.fromkeys(
+        ["eps_abs", "eps_rel"], (lambda v: _is_number(v) and 0 <= v < 1, "a number from 0 to below 1")
+    ),
     "max_iters": COUNT,
     "max_iter": COUNT,
-    "time_limit": (lambda v: _is_number(v) and v > 0, "a positive number of seconds"),
+    "time_limit": SECONDS,
+    "time_limit_secs": (lambda v: _is_number(v) and v >= 0, "a number of seconds"),
     "callback": (callable, "a function of one argument"),
     "history": (
         lambda v: _is_flag(v) or (isinstance(v, str) and v == "iterates"),
@@ -59,6 +66,7 @@ SPECIAL: dict[str, Check] = {
         "a list of the problem's constraints",
     ),
 }
+ALIASES = {"max_iter": "max_iters", "time_limit_secs": "time_limit", "eps_abs": "eps", "eps_rel": "eps"}
 FOR_CVXPY = {"use_quad_obj", "solver_verbose"}
 
 
@@ -91,10 +99,7 @@ def parse(solver: str, given: dict[str, Any]) -> Options:
         raise TypeError(f"{solver} has no option 'nonconvex'. For a nonconvex model, call {NONCONVEX_CALL}.")
     check(solver, given, {name: (COMMON | SPECIAL)[name] for name in known})
     chosen = {name: value for name, value in given.items() if name in known and value is not None}
-    if "max_iter" in chosen and chosen.setdefault("max_iters", chosen["max_iter"]) != chosen.pop("max_iter"):
-        raise ValueError(
-            "The options max_iter and max_iters are the same one, and were given different values."
-        )
+    chosen = unaliased(chosen)
     settings = {name: chosen.pop(name) for name in list(chosen) if name not in COMMON}
     variant = chosen.pop("variant", next(iter(variants))).lower()
     if variant not in variants:
@@ -104,6 +109,20 @@ def parse(solver: str, given: dict[str, Any]) -> Options:
             takers = " or ".join(repr(v) for v, method in variants.items() if name in method.options)
             raise TypeError(f"The option {name} of {solver} needs variant={takers}, not {variant!r}.")
     return Options(solver, variant, settings=settings, **chosen)
+
+
+def unaliased(given: dict[str, Any]) -> dict[str, Any]:
+    """Other solvers' names become ours. As in SCS and OSQP, a zero switches their option off."""
+    chosen = {name: value for name, value in given.items() if name not in ALIASES}
+    for alias, name in ALIASES.items():
+        if not (value := given.get(alias)):
+            continue
+        if name != "eps" and chosen.get(name) not in (None, value):
+            raise ValueError(
+                f"The options {alias} and {name} are the same one, and were given different values."
+            )
+        chosen[name] = min(value, chosen.get(name) or value)
+    return chosen
 
 
 def check(owner: str, given: dict[str, Any], known: dict[str, Check]) -> None:

@@ -24,6 +24,13 @@ class ProxSolver(hooks.Solver):
     def __init__(self, name: str, gp: bool = False, called: float | None = None) -> None:
         self._name, self._gp = name, gp
         self._called = called  # so that the first solve's time limit counts the DCP check too
+        self._source: Source | None = None  # the latest, of a problem with Parameters
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_source": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _source=None)
 
     def name(self) -> str:
         return self._name
@@ -37,8 +44,9 @@ class ProxSolver(hooks.Solver):
     def apply(self, problem: cp.Problem) -> tuple[dict[str, Any], dict[str, Any]]:
         """The data also has the entries by which CVXPY's own tools tell bounds from inequality rows."""
         started, self._called = self._called or time.perf_counter(), None
-        source = Source(problem, self._gp)
-        reduced = source.reduced()
+        earlier, self._source = self._source, None
+        source = Source(problem, self._gp, earlier if earlier and earlier.problem is problem else None)
+        reduced, self._source = source.reduced(), source if source.changes else None
         boxes = [term.atom for term in reduced.form.terms if isinstance(term.atom, Box)]
         rows = sum(int((box.lower != box.upper).sum()) for box in boxes)
         bounds = {"lower_bounds": reduced.folding.lower.value, "upper_bounds": reduced.folding.upper.value}

@@ -13,7 +13,7 @@ from proxform.backends.driver import drive
 from proxform.backends.local_search import solve_locally
 from proxform.backends.memory import Memory
 from proxform.backends.registry import SOLVERS
-from proxform.backends.runs import Limits, Result
+from proxform.backends.runs import Limits, Result, with_fallback
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
 from proxform.modeling.domains import into_domain
@@ -83,7 +83,7 @@ def solve(
     best, sign = result.best.at, model.sign
     report = observer.end(result.status, result.reason, result.steps, result.best)
     report.local = not form.convex
-    memory.point = None
+    memory.point, memory.cold_steps = None, memory.cold_steps if result.status == "optimal" else None
     values: dict[int, Any]
     if result.farkas is not None:
         report.objective, values, duals = sign * np.inf, {}, reduced.duals(*result.farkas, certificate=True)
@@ -113,7 +113,14 @@ def run(options: Options, work: Workspace, start: Point, observer: Observer, ste
     limits = Limits(options.max_iters, observer.started + options.time_limit, observer, polish)
     iterate = partial(method.run, **settings)
     if work.form.convex:
-        return drive(iterate, work, start, limits, steps, published=method.published)
+        return drive(
+            iterate if method.published else with_fallback(iterate),
+            work,
+            start,
+            limits,
+            steps,
+            published=method.published,
+        )
     restarts, seed = options.settings.get("restarts"), options.settings.get("seed", 0)
     return solve_locally(iterate if method.published else None, work, start, limits, restarts, int(seed))
 

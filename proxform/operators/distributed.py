@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from proxform.arrays import Array, Matrix
 from proxform.operators.base import Operator
@@ -27,7 +28,7 @@ class RowBlocks(Opaque):
             )
         self.shape = (int(array.shape[0]), int(array.shape[1]))
         self.cost = ROUND_TRIP + DENSE_COST * array.size
-        self.array = array.rechunk({1: -1}).persist()
+        self.recipe, self.array = array, array.rechunk({1: -1}).persist()
         self.cuts = np.cumsum(self.array.chunks[0])[:-1]
         # After persisting, the graph maps each block to a future on a cluster, or else to the block itself.
         graph = self.array.__dask_graph__()
@@ -35,6 +36,13 @@ class RowBlocks(Opaque):
         self.column_squares = sum(self._each(_column_squares, [None] * len(self.blocks)))
         if not np.isfinite(self.column_squares).all():
             raise ValueError("Problem data contains NaN or Inf, in a Dask array.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Futures do not outlive their pickle."""
+        return {"array": self.recipe}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        RowBlocks.__init__(self, state["array"])
 
     def __deepcopy__(self, memo: Any) -> "RowBlocks":
         return self
@@ -58,10 +66,19 @@ class RowBlocks(Opaque):
         return stacked_factor(self._each(_triangle, list(sides)))
 
     def matrix(self) -> Matrix:
-        return np.asarray(self.array.compute(), float)
+        blocks = self._each(_itself, [None] * len(self.blocks))
+        return (
+            sp.vstack(blocks, "csr", float)
+            if any(map(sp.issparse, blocks))
+            else np.vstack(blocks, dtype=float)
+        )
 
     def describe(self) -> str:
         return "Dask array {}×{} in {} blocks".format(*self.shape, len(self.blocks))
+
+
+def _itself(block: Matrix, _: None) -> Matrix:
+    return block
 
 
 def _forward(block: Array, x: Array) -> Array:
@@ -81,4 +98,6 @@ def _triangle(block: Matrix, sides: tuple[Array, Array]) -> Array:
 
 
 def _column_squares(block: Array, _: None) -> Array:
+    if sp.issparse(block):
+        return sp.csr_array(block, dtype=float).power(2).sum(axis=0)
     return np.einsum("ij,ij->j", block, block, dtype=float)

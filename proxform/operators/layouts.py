@@ -43,7 +43,8 @@ class Rows:
         values, power = (A.data, power) if power in (PLAIN, 0, 1, 2) else (np.abs(A.data) ** power, PLAIN)
         self.shape = A.shape if A.format == "csr" else A.shape[::-1]
         columns = A.indices.view(np.uint32) if A.indices.itemsize == 4 else A.indices.astype(np.uint32)
-        self.entries = starts, *_ = A.indptr.astype(np.uint64), columns, values, power
+        starts = A.indptr.astype(np.uint64)
+        self.entries = starts, columns, values, power
         self.shares = [slice(top, end) for top, end in pairwise(_cuts(starts, A.shape))]
 
     def apply(self, x: Array) -> Array:
@@ -58,7 +59,7 @@ class Rows:
             iadd, _shared(lambda rows: _scatter(*self._part(rows), y[rows], self.shape[1]), self.shares)
         )
 
-    def _part(self, rows: slice) -> tuple[Any, ...]:
+    def _part(self, rows: slice) -> tuple[Array, Array, Array, float]:
         return self.entries[0][rows.start : rows.stop + 1], *self.entries[1:]
 
 

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from proxform.arrays import Array, Matrix, dot, fits
+from proxform.arrays import Array, Matrix, dot
 from proxform.kernels import summing_kernel
 from proxform.operators.base import Operator
 from proxform.operators.layouts import Products, products
+from proxform.room import fits
 
 DENSE_COST = 0.2  # nanoseconds per entry: BLAS streams a dense matrix five times faster than CSR
 WORTH_SKIPPING = 50_000  # entries; a smaller product takes less time than a look at the vector

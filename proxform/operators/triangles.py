@@ -29,7 +29,7 @@ def triangular_factor(A: Matrix, scale: Array, extra: Array) -> Array:
 
 
 def stacked_factor(parts: list[Array]) -> Array:
-    return np.linalg.qr(np.vstack(parts), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack(parts), mode="r"))
 
 
 def _gram(A: Matrix, scale: Array, extra: Array) -> Array:

@@ -1,6 +1,7 @@
 """The values of constant expressions, as checked float64 arrays."""
 
 from collections.abc import Iterator
+from copy import deepcopy
 from functools import lru_cache
 from math import prod
 from typing import Any
@@ -13,8 +14,8 @@ from proxform.arrays import Array, Matrix, dense
 
 
 def constant(expr: Any, infinite: bool = False) -> Matrix:
-    """The value, dense or sparse as the user gave it. It may be the user's own array: do not write to it."""
-    value = expr.value
+    """The value, dense or sparse as the user gave it. Do not write to it: only a Parameter's is a copy."""
+    value = deepcopy(expr.value) if expr.parameters() else expr.value
     if sp.issparse(value) and value.ndim == 2:
         value = (sp.csc_array if value.format == "csc" else sp.csr_array)(value.astype(float, copy=False))
         numbers = value.data

@@ -16,8 +16,9 @@ NOT_EVALUATED = cp.perspective, hooks.SuppFuncAtom, cp.von_neumann_entr, cp.quan
 class Evaluator:
     """Each node is evaluated once. A value that is not at hand is NaN."""
 
-    def __init__(self, value_of: Callable[[cp.Variable], Any]) -> None:
-        self._value_of, self._known = value_of, dict[int, tuple[Any, Any]]()
+    def __init__(self, value_of: Callable[[cp.Variable], Any], fixed: dict[int, Any] | None = None) -> None:
+        """`fixed` has the values of other leaves, by their ids as objects."""
+        self._value_of, self._fixed, self._known = value_of, fixed or {}, dict[int, tuple[Any, Any]]()
 
     def __call__(self, root: Any) -> np.ndarray:
         known, stack = self._known, [(root, False)]
@@ -28,7 +29,7 @@ class Evaluator:
             if isinstance(node, cp.Variable):
                 known[id(node)] = node, dense(self._value_of(node))
             elif not node.args:
-                known[id(node)] = node, node.value
+                known[id(node)] = node, self._fixed.get(id(node), node.value)
             elif not _is_evaluated(node):
                 known[id(node)] = node, np.full(node.shape, np.nan)
             elif ready:

@@ -37,12 +37,13 @@ try:
 except (ImportError, AttributeError) as error:
     raise ImportError(
         f"proxform cannot attach its solvers to CVXPY {cp.__version__} ({error}). "
-        "Install a supported version: pip install 'cvxpy>=1.9.4,<1.10'"
+        "Install a supported version: pip install 'cvxpy>=1.9,<1.10'"
     ) from error
 
 # The affine atoms that only move entries, and the one that also pads them with zeros.
 MOVES = [index.index, index.special_index, promote.Promote, diag.diag_mat, cp.reshape, cp.transpose]
 MOVES += [hstack.Hstack, vstack.Vstack, concatenate.Concatenate, cp.upper_tri, cp.broadcast_to]
+Huber = type(cp.huber(0.0))  # cp.huber itself need not be a class
 DiagonalMatrix = diag.diag_vec
 
 

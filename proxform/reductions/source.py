@@ -9,24 +9,39 @@ import numpy as np
 from proxform.arrays import Array
 from proxform.reductions import hooks
 from proxform.reductions.assembly.reduced import Reduced
+from proxform.reductions.changes import Changes
 from proxform.reductions.constants import brief, nodes_of
 from proxform.reductions.identity import secure_ids
 from proxform.reductions.matching.model import Model
+from proxform.reductions.memo import Memo
 from proxform.warning import warn
 
 ROUNDED = 1e-6  # a smaller change of an exponent is below the default accuracy
 
 
 class Source:
-    def __init__(self, problem: cp.Problem, gp: bool = False) -> None:
+    """Made with the `earlier` source of the same problem, it redoes only what rests on changed data."""
+
+    def __init__(self, problem: cp.Problem, gp: bool = False, earlier: "Source | None" = None) -> None:
         self.problem = problem
         self._undo: tuple[Any, Any] | None = None
         self._reduced: dict[Hashable, Reduced] = {}
+        self.changes: Changes | None = None
+        self._memo: Memo = Memo(None if earlier is None else earlier._memo)
+        for parameter in problem.parameters():
+            if parameter.value is None:
+                raise cp.error.ParameterError(f"The Parameter {parameter.name()} has no value.")
+        if earlier is not None and earlier.changes is not None and _names(problem) == earlier.model.names:
+            self.changes, earlier.changes = earlier.changes, None  # if this one fails, the next starts afresh
+            unchanged = self.changes.nodes.keys() - self.changes.look()
+            self.model: Model = Model(
+                problem, earlier.model.names, earlier=earlier.model, unchanged=unchanged
+            )
+            return
         nodes = list(nodes_of(problem))
         secure_ids(problem, nodes)
         _warn_of_rounding(nodes)
-        names = {c.id: c.label or f"constraint {k}" for k, c in enumerate(problem.constraints)}
-        names |= {variable.id: variable.name() for variable in problem.variables()}
+        names = _names(problem)
         is_complex = any(not node.args and node.is_complex() for node in nodes)
         if gp or is_complex:
             step = hooks.Dgp2Dcp() if gp else hooks.Complex2Real()
@@ -37,6 +52,8 @@ class Source:
                 new: "the objective" if old is plain.objective else names[old.id]
                 for new, old in sources.items()
             }
+        elif problem.parameters() and not any(isinstance(node, hooks.PartialProblem) for node in nodes):
+            self.changes = Changes(problem)
         self.model = Model(problem, names, was_complex=is_complex and not gp)
 
     def reduced(
@@ -44,7 +61,7 @@ class Source:
     ) -> Reduced:
         key = None if fold is None else tuple(map(id, fold)), affine_sets, folds_sets
         if key not in self._reduced:
-            self._reduced[key] = Reduced(self.model, fold, affine_sets, folds_sets)
+            self._reduced[key] = Reduced(self.model, fold, affine_sets, folds_sets, self._memo)
         return self._reduced[key]
 
     def invert(self, solution: hooks.Solution) -> hooks.Solution:
@@ -67,6 +84,11 @@ class Source:
         for variable in self.model.problem.variables():
             self.model.slots[variable.id].write(x)
         return x
+
+
+def _names(problem: cp.Problem) -> dict[int, str]:
+    names = {c.id: c.label or f"constraint {k}" for k, c in enumerate(problem.constraints)}
+    return names | {variable.id: variable.name() for variable in problem.variables()}
 
 
 def _warn_of_rounding(nodes: Sequence[Any]) -> None:

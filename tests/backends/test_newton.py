@@ -38,7 +38,7 @@ def test_the_cones_of_each_atom_give_its_prox(name):
     np.testing.assert_allclose(newton_alone(form), atom.prox(v, np.ones(6)), atol=2e-4)
 
 
-@pytest.mark.parametrize("make", [systems.QuasiDefinite, systems.Normal, systems.Woodbury])
+@pytest.mark.parametrize("make", [systems.QuasiDefinite, systems.Normal, systems.Woodbury, systems.Bordered])
 def test_each_factor_serves_the_newton_steps(make):
     rng, x = np.random.default_rng(0), cp.Variable(12, nonneg=True)
     A = rng.random((5, 12))

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 from support import assert_agrees, report, solved
 
-from proxform.linalg import systems
+from proxform.linalg import plans
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:.* stopped after")
 UNITS = [1e-8, 1e-4, 1e4, 1e8]
@@ -255,7 +255,7 @@ def test_many_scalar_constraints_and_deep_nesting(solver):
 
 
 def test_a_factor_that_does_not_fit_is_not_made(solver, rng, monkeypatch):
-    monkeypatch.setattr(systems, "fits", lambda size: False)
+    monkeypatch.setattr(plans, "fits", lambda size: False)
     A, x = rng.standard_normal((5, 10)), cp.Variable(10)
     problem = cp.Problem(cp.Minimize(cp.sum(x)), [A @ x == A @ rng.random(10), x >= 0])
     assert_agrees(problem, solver)

@@ -1,4 +1,4 @@
-"""The proxes that need exponentials, in loops without calls or branches, which compile to vector instructions.
+"""The proxes that need exponentials, in loops that compile to vector instructions.
 
 The system's exp and log take one number at a time, and would cost several times as much.
 """

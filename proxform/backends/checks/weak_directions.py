@@ -12,11 +12,12 @@ import scipy.sparse as sp
 from scipy.linalg import cho_solve
 from scipy.linalg.lapack import dpotrf, dpstrf
 
-from proxform.arrays import Array, Matrix, dense, fits
+from proxform.arrays import Array, Matrix, dense
 from proxform.form import ProxForm
 from proxform.linalg.factor_size import factor_size
 from proxform.linalg.threads import blas_threads
 from proxform.operators import Operator
+from proxform.room import fits
 
 WEAK = 1e-2  # a singular value below this is small
 DEPENDENT = 1e-13  # and one below this is a rounded zero; for P, this bounds the square

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from proxform.arrays import fits, norm, rms
+from proxform.arrays import norm, rms
 from proxform.atoms.functions.spectral import OfEigenvalues, OfSingularValues, PSDCone
 from proxform.backends.newton.interior import Estimate, interior_points
 from proxform.backends.newton.lifts import has_lift, lift
@@ -16,6 +16,7 @@ from proxform.backends.workspace import Workspace
 from proxform.form import BARRIER, Point, ProxForm
 from proxform.linalg.plans import Plan, dense_plan, sparse_plan
 from proxform.linalg.systems import QuasiDefinite
+from proxform.room import fits
 
 STEPS, SOLVES = 18, 4  # in a typical finish, and in one of its steps
 OVERHEAD, CONE, ENTRY = (
@@ -25,7 +26,7 @@ OVERHEAD, CONE, ENTRY = (
 )  # nanoseconds of a step: in any case, per kind of curved cone, per nonzero
 STEP, REFACTOR = 4e4, 15  # of a first-order step: nanoseconds beyond its products, and steps per factor
 TRIAL = 0.1  # share of the finish's price that is first spent without it
-RETRY = 3.0  # factor on that share after each failure
+RETRY, AGAIN = 3.0, 4.0  # factors on that share: up after a failure, and down if the last solve needed one
 TREND, TRUST = 0.7, (0.6, 3.0)  # as in metrics/choice.py
 PATIENCE = 8  # steps in which μ must halve
 GAIN = 10.0  # factor on the error that makes up for the weights which a new start loses
@@ -35,11 +36,13 @@ DENSE = 3  # times cheaper than a sparse factor: a dense one squares the conditi
 def with_finish(
     run: Callable[[Workspace, Point], Iterator[Point]], work: Workspace, start: Point
 ) -> Iterator[Point]:
-    points, trial = run(work, start), TRIAL
+    points, trial = run(work, start), TRIAL / AGAIN if work.kept.needed_newton else TRIAL
+    work.kept.needed_newton = False
     if not (work.polish and work.form.convex and all(has_lift(b.atom) for b in (*work.form.g, *work.form.h))):
         yield from points
     while True:
         saddle = yield from _until_it_pays(work, points, trial)
+        work.kept.needed_newton = True
         best = yield from _newton_steps(work, saddle)
         points, trial = points if best is None else run(work, best), RETRY * trial
 

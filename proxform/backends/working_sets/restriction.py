@@ -1,4 +1,4 @@
-"""A form on some of its columns and rows. The other entries keep their values, and the other rows their multipliers."""
+"""A form on some of its columns and rows. The others keep their values, or their multipliers."""
 
 from dataclasses import replace
 
@@ -41,8 +41,8 @@ class Restriction:
         constant = _value(form, x, at.z) - _value(inner, x[columns], z)
         self.work = Workspace(replace(inner, f=replace(inner.f, constant=np.nan_to_num(constant))), work.eps)
         self.work.polish, self.offset, E = work.polish, offset, work.scaling.E[columns]
-        D = [work.scaling.D[rows], *((term.D.entrywise(2).apply(E * E)) ** -0.5 for term in self.sums)]
-        self.work.kept.equilibration = np.nan_to_num(np.concatenate(D), posinf=1.0), E
+        units = [work.scaling.D[rows], *((term.D.entrywise(2).apply(E * E)) ** -0.5 for term in self.sums)]
+        self.work.kept.equilibration = np.nan_to_num(np.concatenate(units), posinf=1.0), E
 
     def _blocks(self, g: Blocks, still: Array) -> tuple[Blocks, list[Term]]:
         """A sum that has lost entries becomes a row."""
@@ -89,7 +89,7 @@ class Restriction:
         return Point(x, y, notes=point.notes, due=False)
 
     def completed(self, point: Point) -> tuple[Point, Array, Array]:
-        """The point of the whole form, with one prox for what was left out; and before that prox, x and its force."""
+        """The point of the whole form, by one prox; and x and the force on it before that prox."""
         form, D, E = self.outer.form, self.outer.scaling.D, self.outer.scaling.E
         assert point.z is not None and point.s is not None
         (x, y, *_), count = self.widened(point), self.lines.size

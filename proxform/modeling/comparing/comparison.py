@@ -10,7 +10,7 @@ import numpy as np
 from proxform.backends.registry import SOLVERS
 from proxform.modeling.comparing.isolation import Isolated
 from proxform.modeling.comparing.trial import Trial
-from proxform.modeling.options import COMMON, SPECIAL, check
+from proxform.modeling.options import COMMON, SPECIAL, check, unaliased
 from proxform.modeling.reports import plots, tables
 from proxform.modeling.reports.extras import optional
 
@@ -94,6 +94,7 @@ def compare(problem: cp.Problem, solvers: Any = DEFAULT_SOLVERS, **options: Any)
         {name: value for name, value in options.items() if name not in FOR_ALL},
         COMMON | SPECIAL,
     )
+    options = unaliased(options)
     entries, trials = _entries(solvers), {}
     with closing(Isolated(problem)) as isolated:
         for label, (solver, own) in entries.items():
@@ -105,8 +106,10 @@ def compare(problem: cp.Problem, solvers: Any = DEFAULT_SOLVERS, **options: Any)
 
 
 def translate(solver: str, shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
-    shared, own = (
-        {"max_iters" if k == "max_iter" else k: v for k, v in given.items()} for given in (shared, own)
+    own = (
+        unaliased(own)
+        if solver in SOLVERS
+        else {"max_iters" if k == "max_iter" else k: v for k, v in own.items()}
     )
     if solver in SOLVERS:
         variants = SOLVERS[solver]

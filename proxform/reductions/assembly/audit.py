@@ -8,7 +8,6 @@ import cvxpy as cp
 import numpy as np
 
 from proxform.arrays import Array
-from proxform.reductions.evaluation import Evaluator
 from proxform.reductions.matching.model import Model
 
 ALLOWANCE = 10.0  # times eps, since an atom's error is a sum over its cones
@@ -17,8 +16,7 @@ ROUNDING = 1e-4  # as in the stopping test
 
 def audit(model: Model, x: Array, objective: float) -> float:
     """The largest relative error of the objective and the inequalities, where they have values."""
-    values = model.values(x)
-    evaluate = Evaluator(lambda variable: values[variable.id])
+    evaluate = model.evaluator(x)
 
     def floor(expr: cp.Expression) -> float:
         size = model.magnitude(expr)

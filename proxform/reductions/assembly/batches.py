@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.rows import Rows
 from proxform.reductions.constants import infinite_data
 from proxform.reductions.matching.pieces import Piece
+from proxform.reductions.memo import Memo
 
 ROUNDING = 1e-14  # relative size of a number that is only the error of a cancelled sum
 
@@ -21,10 +23,15 @@ ROUNDING = 1e-14  # relative size of a number that is only the error of a cancel
 class Batch:
     """The joined pieces. `pending` marks the groups that are still to be placed, in g or in h."""
 
-    def __init__(self, pieces: Sequence[Piece]) -> None:
+    def __init__(self, pieces: Sequence[Piece], memo: Memo) -> None:
         self.pieces = list(pieces)
         self.atom = pieces[0].atom.join([piece.atom for piece in pieces])
-        self.arg = Affine.stack([piece.arg for piece in pieces]).compact()
+        args = [piece.arg for piece in pieces]
+        sources = [part for arg in args for part in (arg.light, *arg.heavy)]
+        self.linear = memo.get(
+            ("joined", self.atom.width), sources, lambda: Affine.stack(args).compact().linear()
+        )
+        self.arg = Affine(self.linear.light, np.concatenate([arg.offset for arg in args]), self.linear.heavy)
         self.tops = np.cumsum([0] + [piece.arg.size for piece in pieces])
         self.pending = self.atom.weight != 0
         self.folded = np.zeros(self.atom.weight.size, bool)
@@ -74,11 +81,11 @@ class Batch:
         self.pending[groups], self.folded[groups] = False, True
 
 
-def batches(pieces: Sequence[Piece]) -> list[Batch]:
+def batches(pieces: Sequence[Piece], memo: Memo) -> list[Batch]:
     kinds: dict[Hashable, list[Piece]] = {}
-    for piece in _with_variation(_without_implied(pieces)):
+    for piece in _with_variation(_without_implied(pieces), memo):
         kinds.setdefault(piece.atom.kind(), []).append(piece)
-    return [Batch(alike) for alike in kinds.values()]
+    return [Batch(alike, memo) for alike in kinds.values()]
 
 
 def _without_implied(pieces: Sequence[Piece]) -> list[Piece]:
@@ -96,7 +103,7 @@ def _without_implied(pieces: Sequence[Piece]) -> list[Piece]:
     return [p for p in pieces if not (barriers and isinstance(p.atom, PSDCone) and key(p.arg) in barriers)]
 
 
-def _with_variation(pieces: Sequence[Piece]) -> list[Piece]:
+def _with_variation(pieces: Sequence[Piece], memo: Memo) -> list[Piece]:
     """Turn absolute differences along chains of entries into total variation, which has an exact prox."""
     result, singles = [], []
     for piece in pieces:
@@ -105,13 +112,13 @@ def _with_variation(pieces: Sequence[Piece]) -> list[Piece]:
         elif piece.arg.size == 1:
             singles.append(piece)
         else:
-            result.append(_chains([piece]) or piece)
-    joined = _chains(singles) if len(singles) > 1 else None
+            result.append(memo.get("chains", [piece], partial(_chains, [piece])) or piece)
+    joined = memo.get("chains", singles, partial(_chains, singles)) if len(singles) > 1 else None
     return result + ([joined] if joined else singles)
 
 
 def _chains(pieces: Sequence[Piece]) -> Piece | None:
-    batch = Batch(pieces)
+    batch = Batch(pieces, Memo())
     atom, light = batch.atom, batch.arg.light
     assert isinstance(atom, TwoPiece)
     if (batch.reads != 2).any() or batch.arg.offset.any() or (light.values[::2] != -light.values[1::2]).any():

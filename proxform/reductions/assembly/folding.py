@@ -192,12 +192,16 @@ class Folding:
             other.pending.any() and not other.atom.smooth for other in self.batches if other is not batch
         )
         allowed, slabs = self._allowed(batch), dict[int, list[tuple[Slab, Array, Array]]]()
+        if not (alone or self.may_fold):
+            light = batch.arg.light
+            allowed = allowed & (np.bincount(light.rows, ~self.bounded[light.columns], allowed.size) == 0)
+        waiting *= allowed[batch.tops[:-1]]
         for k in np.flatnonzero(waiting == np.diff(batch.tops)):
             rows = np.arange(batch.tops[k], batch.tops[k + 1])
             width = int(batch.reads[rows[0]])
-            if width < 2 or rows.size * width > self.taken.size or not allowed[rows[0]]:
+            if width < 2 or rows.size * width > self.taken.size:
                 continue
-            if not (alone or self.may_fold or self.bounded.any()) or (batch.reads[rows] != width).any():
+            if (batch.reads[rows] != width).any():
                 continue
             light = batch.arg.light.take(rows)
             columns, a = light.columns, light.values.reshape(-1, width)

@@ -12,6 +12,8 @@ from proxform.atoms.blocks import Block
 from proxform.atoms.sets.monotone import Monotone
 from proxform.atoms.sets.simple import Slab
 from proxform.form import ProxForm, Term
+from proxform.operators import Operator
+from proxform.reductions.affine.functions import Affine
 from proxform.reductions.assembly.audit import audit
 from proxform.reductions.assembly.batches import Batch, batches
 from proxform.reductions.assembly.compression import compressed
@@ -21,6 +23,7 @@ from proxform.reductions.constants import brief
 from proxform.reductions.matching.model import Model
 from proxform.reductions.matching.pieces import Piece
 from proxform.reductions.matching.quadratic import quadratic
+from proxform.reductions.memo import Memo
 
 NUDGE = 1e-8  # relative: a prox step this short shows a function's slope, well above rounding
 
@@ -37,8 +40,13 @@ class Reduced:
         fold: Sequence[Any] | None = None,
         affine_sets: bool = False,
         folds_sets: bool = True,
+        memo: Memo | None = None,
     ) -> None:
-        shorter = {id(piece): compressed(piece) for piece in model.pieces}
+        memo = memo or Memo()
+        shorter = {
+            id(piece): memo.get("shorter", [piece], partial(compressed, piece)) if piece.arg.heavy else piece
+            for piece in model.pieces
+        }
         self.model, self.pieces = model, list(shorter.values())
         self.owners = {key: (shorter[id(piece)], piece.dual) for key, piece in model.owners.items()}
         wanted = None if fold is None else {constraint.id for constraint in fold}
@@ -55,10 +63,10 @@ class Reduced:
         for chosen in (True, False) if affine_sets or fold else ():
             if chosen or affine_sets:
                 self._gather([p for p in self.pieces if is_equation(p) and may_fold(p) == chosen])
-        self.batches = batches(self.pieces)
+        self.batches = batches(self.pieces, memo)
         for batch in self.batches:
             batch.drop_rounding(model.was_complex)
-        f = quadratic(model.linear, model.pairs, model.size)
+        f = quadratic(model.linear, model.pairs, model.size, memo)
         self.folding = Folding(self.batches, f, None if fold is None and folds_sets else may_fold)
         for constraint in fold or ():
             if self.placement(self.owners[constraint.id][0])[1]:
@@ -71,13 +79,18 @@ class Reduced:
         for batch in self.batches:
             if (groups := np.flatnonzero(batch.pending)).size:
                 rows = members(groups, batch.atom.width)
-                arg = batch.arg if rows.size == batch.arg.size else batch.arg.take(rows)
-                shift = arg.offset if arg.offset.any() else None
+                D = memo.get(
+                    (model.size, groups.tobytes()),
+                    [batch.linear],
+                    partial(_map, batch.linear, rows, model.size),
+                )
+                shift = batch.arg.offset[rows]
                 name = f"{batch.atom.title} in {batch.piece_at(rows[0]).origin.name}"
-                terms.append(Term(batch.atom.select(groups), arg.operator(model.size), shift, name))
+                terms.append(Term(batch.atom.select(groups), D, shift if shift.any() else None, name))
                 self.term_rows.append((batch, rows))
         check = partial(audit, model) if any(piece.fallback is not None for piece in self.pieces) else None
         self.form = ProxForm(self.folding.f, self.folding.blocks(), terms, check)
+        self.form.use_map(memo.get(("K", model.size), [term.D for term in terms], lambda: self.form.K))
 
     def _gather(self, equations: Sequence[Piece]) -> None:
         if equations and (found := affine_set(equations, self.model.size)):
@@ -140,8 +153,8 @@ class Reduced:
                 ys[id(owner)][owned], zs[id(owner)][owned] = share, sums + owner.arg.offset[owned]
             elif isinstance(atom, Monotone):
                 assert owner is not None and owned is not None
-                step = np.full(atom.size, size / (largest(s[where]) or 1.0))
-                links = atom.multipliers(x[where] + step * s[where], step)
+                steps = np.full(atom.size, size / (largest(s[where]) or 1.0))
+                links = atom.multipliers(x[where] + steps * s[where], steps)
                 rest[where] -= np.diff(links, prepend=0.0)
                 rise = np.abs(owner.arg.light.take(owned).values[::2])
                 ys[id(owner)][owned] = links[atom.linked[0]] / rise
@@ -165,6 +178,10 @@ class Reduced:
         return {
             key: (ys[id(batch)][rows], zs[id(batch)][rows]) for key, (batch, rows) in self._places.items()
         }
+
+
+def _map(arg: Affine, rows: Array, size: int) -> Operator:
+    return (arg if rows.size == arg.size else arg.take(rows)).operator(size)
 
 
 def _beyond_slopes(block: Block, x: Array, s: Array) -> Array:

@@ -233,7 +233,7 @@ RULES: dict[type, Callable[[Any, Lower], Match | None]] = {
     cp.log: _each(NegLog, sign=-1.0),
     cp.log1p: _each(NegLog, sign=-1.0, shift=1.0),
     cp.entr: _each(NegEntropy, sign=-1.0),
-    cp.huber: _huber,
+    hooks.Huber: _huber,
     cp.maximum: _extremum,
     cp.minimum: _extremum,
     cp.kl_div: _relative_entropy,

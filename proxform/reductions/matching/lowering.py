@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from proxform.arrays import fits
 from proxform.reductions.affine import rules
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.rows import Rows
 from proxform.reductions.constants import flat, too_large
 from proxform.reductions.matching.functions import operands
+from proxform.room import fits
 
 BYTES_PER_ENTRY = 150  # of an expression: its rows, and the vectors that a solve keeps for it
 FIRST_PLACEHOLDER = -(2**36)  # nonlinear nodes stand in columns from here up, far below any variable's
@@ -30,20 +30,23 @@ class Lowering:
     def __init__(self, variable: Callable[[Any], Affine], epigraph: Callable[[Any], Affine]) -> None:
         self._variable, self._epigraph = variable, epigraph
         # A table holds its nodes too, or a new node could be given the address of a dead one.
-        self._exact: dict[int, tuple[Any, Affine]] = {}
-        self._relaxed: dict[int, tuple[Any, Affine]] = {}
+        self.exact: dict[int, tuple[Any, Affine]] = {}
+        self.relaxed: dict[int, tuple[Any, Affine]] = {}
+        self.relaxations = 0  # results so far that rest on an epigraph
 
     def stand_in(self, expr: Any) -> Any:
         """A CVXPY leaf that lowers to what `expr` does. It has no value for a canonicaliser to trip on."""
         if expr.is_constant():
             return cp.Constant(expr.value) if expr.parameters() else expr
         variable = cp.Variable(expr.shape, symmetric=expr.ndim == 2 and expr.is_symmetric())
-        self._relaxed[id(variable)] = variable, self(expr)
+        self.relaxed[id(variable)] = variable, self(expr)
         return variable
 
     def __call__(self, expr: Any) -> Affine:
         """`expr` with each nonlinear node replaced by its epigraph variable."""
-        return self._walk(expr, self._relaxed, self._epigraph, operands)
+        value = self._walk(expr, self.relaxed, self._epigraph, operands)
+        self.relaxations += id(expr) in self.relaxed
+        return value
 
     def outline(self, expr: Any) -> Outline | None:
         """None if a large map is applied to a nonlinear node, so that the weights are not at hand."""
@@ -80,7 +83,7 @@ class Lowering:
         nonlinear: Callable[[Any], Affine],
         needs: Callable[[Any], list[Any]],
     ) -> Affine:
-        exact = self._exact
+        exact = self.exact
 
         def lowered(node: Any) -> Affine:
             known = exact.get(id(node)) or inexact.get(id(node))
@@ -95,7 +98,7 @@ class Lowering:
             if not ready and not fits(BYTES_PER_ENTRY * node.size):
                 raise too_large(node, BYTES_PER_ENTRY * node.size)
             if isinstance(node, cp.Variable):
-                if key in self._relaxed:
+                if key in self.relaxed:
                     inexact[key] = node, nonlinear(node)
                 else:
                     exact[key] = node, self._variable(node)

@@ -1,7 +1,10 @@
 """A CVXPY problem taken apart: a linear part, products, and pieces atom(affine)."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Container, Mapping
+from copy import deepcopy
+from functools import partial
+from itertools import islice
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -15,11 +18,11 @@ from proxform.atoms.functions.powers import Power
 from proxform.atoms.sets.cones import RotatedCone
 from proxform.atoms.sets.simple import Box
 from proxform.reductions import hooks
-from proxform.reductions.admission import integer_error
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.variables import Slot
+from proxform.reductions.changes import mark
 from proxform.reductions.constants import brief, by_groups, infinite_data
-from proxform.reductions.evaluation import Magnitudes
+from proxform.reductions.evaluation import Evaluator, Magnitudes
 from proxform.reductions.matching import constraints
 from proxform.reductions.matching.functions import grouped, match
 from proxform.reductions.matching.lowering import Lowering
@@ -33,13 +36,30 @@ EXACT = 1e-12  # an exponent this close to a fraction is that fraction
 ORDINARY = 10.0  # an argument within this factor of 1 keeps its unit
 
 
+class Statement(NamedTuple):
+    """What one constraint, one term of the objective or one variable's attributes added to a model."""
+
+    mark: Any  # of what it depends on beside its node
+    lists: list[list[Any]]
+    tables: list[list[tuple[int, Any]]]
+    size: int | None  # of x afterwards; None if it has nothing to do with auxiliary variables
+
+
 class Model:
     """minimise Σ linear + Σ pairs + Σ pieces, over `size` stacked entries.
 
-    `names` are the user's words for the constraints and variables, by their ids.
+    `names` are the user's words for the constraints and variables, by their ids. From an `earlier` model of
+    the same problem it takes all that rests on `unchanged` nodes alone.
     """
 
-    def __init__(self, problem: cp.Problem, names: Mapping[int, str], was_complex: bool = False) -> None:
+    def __init__(
+        self,
+        problem: cp.Problem,
+        names: Mapping[int, str],
+        was_complex: bool = False,
+        earlier: "Model | None" = None,
+        unchanged: Container[int] = (),
+    ) -> None:
         self.names = names
         self.problem, self.was_complex, self.size = problem, was_complex, 0
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
@@ -48,22 +68,69 @@ class Model:
         self.pairs: list[Pair] = []
         self.pieces: list[Piece] = []
         self.owners: dict[int, Piece] = {}  # the piece that gives each constraint its dual value
+        self.parameters = {id(parameter): deepcopy(parameter.value) for parameter in problem.parameters()}
         self._origin, self._fallback = Origin(None, ""), None
         self._cone_shapes: dict[int, tuple[int, ...]] = {}
         self._rescaled: set[int] = set()
         self.magnitude = Magnitudes()
         self.lower = Lowering(self._variable, self._epigraph)
+        self._statements: dict[int, Statement] = {}
+        self._earlier = (
+            {} if earlier is None else {k: s for k, s in earlier._statements.items() if k in unchanged}
+        )
+        self._in_step = earlier is not None  # the auxiliary variables so far are those of the earlier model
+        self._before = {} if earlier is None else earlier._statements
+        for variable in problem.variables():
+            self._place(variable, earlier)
+        if earlier is not None:
+            self.lower.exact = {key: known for key, known in earlier.lower.exact.items() if key in unchanged}
         with np.errstate(invalid="ignore"):  # infinite data is reported where it matters
             for variable in problem.variables():
-                self._origin = Origin(variable, f"variable {self.name(variable)}")
-                self.lower(variable)
+                ends = [mark(getattr(end, "value", end)) for end in variable.attributes["bounds"] or ()]
+                self._state(variable, f"variable {self.name(variable)}", self._attributes, ends)
             self._minimise(problem.objective.expr)
             for constraint in problem.constraints:
-                self._origin = Origin(constraint, self.name(constraint))
-                if constraint.id not in self.owners and (piece := self._constrain(constraint)):
-                    self.owners[constraint.id] = piece
-                    if type(constraint) in constraints.INEQUALITIES and constraint.shape == ():
-                        piece.dual = constraints.padded(piece.dual, constraint.expr, self._cone_shapes)
+                self._state(constraint, self.name(constraint), self._require)
+        self._earlier = self._before = {}
+
+    def _state(self, node: Any, name: str, add: Callable[[Any], None], mark: Any = None) -> None:
+        """Once. Auxiliary variables are numbered in order, so after one statement changes them, all do."""
+        if id(node) in self._statements:
+            return
+        lists: list[list[Any]] = [self.linear, self.pairs, self.pieces]
+        tables: list[dict[int, Any]] = [self.slots, self.owners, self._cone_shapes, self.lower.relaxed]
+        old = self._earlier.get(id(node))
+        if old is not None and old.mark == mark and (old.size is None or self._in_step):
+            for whole, part in zip(lists, old.lists):
+                whole += part
+            for table, entries in zip(tables, old.tables):
+                table.update(entries)
+            self._statements[id(node)], self.size = old, self.size if old.size is None else old.size
+            return
+        tops, counts = list(map(len, lists)), list(map(len, tables))
+        self._origin, before = (
+            Origin(node, name),
+            (self.size, self.lower.relaxations, len(self.lower.relaxed)),
+        )
+        add(node)
+        plain = before == (self.size, self.lower.relaxations, len(self.lower.relaxed))
+        self._statements[id(node)] = Statement(
+            mark,
+            [whole[top:] for whole, top in zip(lists, tops)],
+            [
+                list(islice(reversed(table.items()), len(table) - count))
+                for table, count in zip(tables, counts)
+            ],
+            None if plain else self.size,
+        )
+        self._in_step = (
+            self._in_step and plain and id(node) in self._before and self._before[id(node)].size is None
+        )
+
+    def evaluator(self, x: Array) -> Evaluator:
+        """At x, and at the values that the Parameters had when the model was made."""
+        values = self.values(x)
+        return Evaluator(lambda variable: values[variable.id], self.parameters)
 
     def name(self, node: Any) -> str:
         """What the user did not write is an auxiliary variable, or the attribute of a complex one."""
@@ -81,11 +148,17 @@ class Model:
         self.pieces.append(piece)
         return piece
 
+    def _place(self, variable: cp.Variable, earlier: "Model | None" = None) -> None:
+        self.slots[variable.id] = Slot(variable, self.size) if earlier is None else earlier.slots[variable.id]
+        self.size = self.slots[variable.id].columns.stop
+
     def _variable(self, variable: cp.Variable) -> Affine:
-        if variable.id in self.slots:
-            return Affine(self.slots[variable.id].entries)
-        slot = self.slots[variable.id] = Slot(variable, self.size)
-        self.size = slot.columns.stop
+        if variable.id not in self.slots:
+            self._place(variable)
+            self._attributes(variable)
+        return Affine(self.slots[variable.id].entries)
+
+    def _attributes(self, variable: cp.Variable) -> None:
         if variable.num_attributes and variable.size:
             for bound in hooks.bound_constraints(variable):
                 self._constrain(bound)
@@ -93,17 +166,22 @@ class Model:
                 self._add(constraints.semidefinite(variable if variable.is_psd() else -variable, self.lower))
             if variable.attributes["boolean"] or variable.attributes["integer"]:
                 self._add(constraints.whole_numbers(variable, self.lower))
-        return Affine(slot.entries)
 
     def _minimise(self, expr: Any) -> None:
         outline = self.lower.outline(expr)
         assert outline is not None  # a scalar's maps are all multiplied out
         self.linear.append(outline.rest.scaled(self.sign))
         for node, use in outline.uses:
-            self._origin = Origin(node, "the objective")
-            self._add_term(node, self.sign * np.bincount(use.columns, use.values, node.size))
+            weights = self.sign * np.bincount(use.columns, use.values, node.size)
+            self._state(node, "the objective", partial(self._add_term, weights=weights), weights.tobytes())
         if not all(np.isfinite(part.offset[0]) for part in self.linear):
             raise infinite_data(expr)
+
+    def _require(self, constraint: Any) -> None:
+        if piece := self._constrain(constraint):
+            self.owners[constraint.id] = piece
+            if type(constraint) in constraints.INEQUALITIES and constraint.shape == ():
+                piece.dual = constraints.padded(piece.dual, constraint.expr, self._cone_shapes)
 
     def _add_term(self, node: Any, weights: Array) -> None:
         if pair := as_pair(node, weights, self.lower):
@@ -139,7 +217,10 @@ class Model:
         if kind in constraints.RULES:
             return self._add(constraints.RULES[kind](constraint, self.lower)) if constraint.size else None
         if kind is cp.FiniteSet:
-            raise integer_error(f"The constraint {brief(constraint)} is discrete")
+            raise cp.SolverError(
+                f"The constraint {brief(constraint)} is discrete. Use a mixed-integer solver or, as a "
+                "heuristic, write it with integer variables or with pf.member."
+            )
         if kind not in hooks.ApproxCone2Cone.CANON_METHODS:
             raise cp.SolverError(f"proxform's solvers do not support the constraint {brief(constraint)}.")
         main, others = hooks.ApproxCone2Cone.CANON_METHODS[kind](constraint, constraint.args)
@@ -171,6 +252,8 @@ class Model:
             bound, cones = node.args[0].objective.expr, node.args[0].constraints
         elif isinstance(node, cp.transforms.indicator):
             bound, cones = cp.Constant(0.0), node.args
+        elif isinstance(node, cp.perspective) and node.f.is_affine():
+            bound, cones = _affine_perspective(node), [node.args[0] >= 0]
         elif not self._is_simple(node):
             values = [arg.value if arg.size else np.zeros(arg.shape) for arg in node.args]
             bound, cones = cp.Constant(node.numeric(values)), []
@@ -198,7 +281,7 @@ class Model:
         if isinstance(node, cp.Power):
             degree = float(node.p.value)
         elif isinstance(node, cp.QuadForm | cp.quad_over_lin) or (
-            isinstance(node, cp.huber) and len(node.args) == 1
+            isinstance(node, hooks.Huber) and len(node.args) == 1
         ):
             degree = 2.0
         else:
@@ -209,7 +292,7 @@ class Model:
         arg = node.args[0] / unit
         twin = (
             cp.huber(arg, node.M.value / unit)
-            if isinstance(node, cp.huber)
+            if isinstance(node, hooks.Huber)
             else node.copy([arg, *node.args[1:]])
         )
         self._rescaled.add(id(twin))
@@ -239,3 +322,9 @@ class Model:
             atom = RotatedCone(np.ones(node.size), width=2 + rest[1].size // node.size)
         self._add(Piece(atom, Affine.interleave([self.lower(t), *rest], node.size)))
         return -t if found is not None and found.sign < 0 else t
+
+
+def _affine_perspective(node: Any) -> Any:
+    """s·f(x/s) = f(x) + (s − 1)·f(0)"""
+    at_zero = Evaluator(lambda variable: np.zeros(variable.shape))(node.f).item()
+    return node.f + (node.args[0] - 1) * at_zero

@@ -10,13 +10,14 @@ import scipy.sparse as sp
 from proxform.arrays import Array, Matrix
 from proxform.atoms.functions.elementwise import Square
 from proxform.form import Quadratic
-from proxform.operators import Adjoint, Grid, Operator, Product
+from proxform.operators import Adjoint, Operator, Product
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.rows import Rows
 from proxform.reductions.affine.rules import Lower, spread, times
 from proxform.reductions.constants import constant, positions
 from proxform.reductions.matching.functions import match, operands
 from proxform.reductions.matching.roots import DENSE_ORDER, check_declared
+from proxform.reductions.memo import Memo
 
 
 class Pair(NamedTuple):
@@ -72,27 +73,25 @@ def _factors(node: Any, weights: Array, lower: Lower) -> tuple[Affine, Affine]:
     return lower(A), times(W, transposed, B.shape[0])
 
 
-def quadratic(linear: Sequence[Affine], pairs: Sequence[Pair], size: int) -> Quadratic:
+def quadratic(linear: Sequence[Affine], pairs: Sequence[Pair], size: int, memo: Memo) -> Quadratic:
     """The sum of scalar affine functions and of pairs."""
-    crossed = [a.linear().weighted_sum(b.offset) for u, v, *_ in pairs for a, b in ((u, v), (v, u))]
+    crossed = [
+        a.linear().weighted_sum(b.offset) for u, v, *_ in pairs for a, b in ((u, v), (v, u)) if b.offset.any()
+    ]
     total = Affine.add([*linear, *crossed])
     c = np.bincount(total.light.columns, total.light.values, size).astype(float)
     offset = total.offset[0] + sum(pair.u.offset @ pair.v.offset for pair in pairs)
-    q, parts = np.zeros(size), list[tuple[slice, slice, Operator]]()
-    if pairs:
-        u, v = Affine.stack([pair.u for pair in pairs]), Affine.stack([pair.v for pair in pairs]).scaled(2.0)
-        q, parts = _hessian(u, v, size, convex=all(pair.convex for pair in pairs))
-    P = Grid.of((size, size), parts) if parts else None
+    q, P = memo.get(("hessian", size), pairs, lambda: _hessian(pairs, size))
     return Quadratic(c, q, P, float(offset), all(pair.convex for pair in pairs))
 
 
-def _hessian(
-    u: Affine, v: Affine, size: int, convex: bool
-) -> tuple[Array, list[tuple[slice, slice, Operator]]]:
-    everything, q = slice(0, size), np.zeros(size)
+def _hessian(pairs: Sequence[Pair], size: int) -> tuple[Array, Operator | None]:
+    if not pairs:
+        return np.zeros(size), None
+    u, v = Affine.stack([pair.u for pair in pairs]), Affine.stack([pair.v for pair in pairs]).scaled(2.0)
     if u.heavy:
-        return q, [(everything, everything, Product([Adjoint(u.operator(size)), v.operator(size)]))]
+        return np.zeros(size), Product([Adjoint(u.operator(size)), v.operator(size)])
     P = v.through(Rows(size, u.light.columns, u.light.rows, u.light.values)).compact()
-    if convex and not P.heavy and (P.light.rows == P.light.columns).all():
-        return np.bincount(P.light.rows, P.light.values, size).astype(float), []
-    return q, [(everything, everything, P.operator(size))]
+    if all(pair.convex for pair in pairs) and not P.heavy and (P.light.rows == P.light.columns).all():
+        return np.bincount(P.light.rows, P.light.values, size).astype(float), None
+    return np.zeros(size), P.operator(size)

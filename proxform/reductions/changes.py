@@ -1,0 +1,82 @@
+"""Which nodes of a problem depend on data that has changed since the last look."""
+
+from collections import defaultdict
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from proxform.arrays import Array
+from proxform.kernels import kernel
+from proxform.operators.external import External
+from proxform.reductions import hooks
+from proxform.reductions.nodes import MappedExpression
+
+COPIED = 2**16  # bytes up to which a constant is compared with a copy, and not by a checksum
+
+
+class Changes:
+    """It reads every Parameter and constant each time, so an array that was changed in place counts too."""
+
+    def __init__(self, problem: cp.Problem) -> None:
+        self.nodes: dict[int, Any] = {}
+        self._parents, self._opaque, stack = defaultdict[int, list[int]](list), list[int](), [problem]
+        while stack:
+            if id(node := stack.pop()) not in self.nodes:
+                self.nodes[id(node)] = node
+                self._opaque += [id(node)] if _is_opaque(node) else []
+                for child in _children(node):
+                    self._parents[id(child)].append(id(node))
+                    stack.append(child)
+        self._leaves = [n for n in self.nodes.values() if isinstance(n, cp.Constant | cp.Parameter)]
+        self._marks = [mark(leaf.value) for leaf in self._leaves]
+
+    def look(self) -> set[int]:
+        """The ids of those nodes."""
+        before, self._marks = self._marks, [mark(leaf.value) for leaf in self._leaves]
+        stack = [id(leaf) for leaf, old, new in zip(self._leaves, before, self._marks) if old != new]
+        stack, changed = stack + self._opaque, set()
+        while stack:
+            if (key := stack.pop()) not in changed:
+                changed.add(key)
+                stack += self._parents[key]
+        return changed
+
+
+def _children(node: Any) -> list[Any]:
+    """Some nodes hold a Parameter beside their arguments, and a comparison holds a difference."""
+    children = [*node.args, *filter(lambda part: isinstance(part, cp.Expression), vars(node).values())]
+    return [part for child in children for part in (child if isinstance(child, list) else [child])]
+
+
+def _is_opaque(node: Any) -> bool:
+    """Whether it holds data that cannot be watched."""
+    external = isinstance(node, MappedExpression) and isinstance(node.operator, External)
+    return external or isinstance(node, cp.perspective | hooks.SuppFuncAtom)
+
+
+def mark(value: Any) -> Any:
+    """Equal for equal values."""
+    if isinstance(value, np.ndarray):
+        if value.nbytes <= COPIED:
+            return value.dtype, value.tobytes()
+        words = value.ravel("K")
+        words = words.view(np.uint64) if words.itemsize % 8 == 0 else words.astype(float).view(np.uint64)
+        return value.dtype, value.strides, _checksum(words)
+    if sp.issparse(value):
+        value = value if value.format in ("csr", "csc", "coo") else value.tocsr()
+        places = value.coords if value.format == "coo" else (value.indices, value.indptr)
+        return value.format, *map(mark, (value.data, *places))
+    return value
+
+
+@kernel
+def _checksum(words: Array) -> int:
+    """Each word is scrambled with its place, so that no swap and no pair of changes cancels by design."""
+    total = np.uint64(0)
+    for i in range(words.size):
+        word = words[i] + np.uint64(i) * np.uint64(0x9E3779B97F4A7C15)
+        word = (word ^ (word >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
+        total += word ^ (word >> np.uint64(29))
+    return int(total >> np.uint64(1))

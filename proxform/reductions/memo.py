@@ -1,0 +1,20 @@
+"""Results of the last reduction, found again by the very objects that they were made from."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+
+
+class Memo:
+    """What one reduction does not ask for is gone by the next."""
+
+    def __init__(self, earlier: "Memo | None" = None) -> None:
+        self._known: dict[Hashable, tuple[Sequence[Any], Any]] = {}
+        self._earlier = {} if earlier is None else earlier._known
+
+    def get(self, name: Hashable, sources: Sequence[Any], make: Callable[[], Result]) -> Result:
+        """An entry holds its sources, so that no other object can take their ids."""
+        key = name, *map(id, sources)
+        self._known[key] = self._known.get(key) or self._earlier.get(key) or (sources, make())
+        return self._known[key][1]
