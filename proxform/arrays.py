@@ -27,7 +27,7 @@ def rms(a: Array) -> float:
 
 
 def largest(a: Array) -> float:
-    return float(np.abs(a).max(initial=0.0))
+    return float(np.maximum.reduce(np.abs(a), None, initial=0.0))
 
 
 def as_slice(index: Array) -> slice | Array:

@@ -18,6 +18,7 @@ class Kept:
 
     equilibration: tuple[Array, Array] | None = None
     norms: dict[int, float] = field(default_factory=dict)  # ‖DKE‖, by the Lanczos steps spent on it
+    guess: tuple[Array, Array] | None = None  # the equilibration of the matrices before these
     planned: bool = False
     plan: Plan | None = None  # the cheapest factor, if any fits
     system: System | None = None
@@ -28,7 +29,7 @@ class Kept:
 
 @dataclass
 class Memory:
-    """`point` holds while the layout is the same, and `kept` while the matrices are the same too."""
+    """`point` and the weights hold while the layout is the same, the rest while the matrices are too."""
 
     layout: Any = None
     point: Point | None = None
@@ -51,7 +52,8 @@ class Memory:
         same = self.point is not None and np.array_equal(now, np.asarray(self.fingerprint))
         # A system reads the arrays that it was made from, and their owner may have reused them since.
         if not same or not (system is None or np.array_equal(now, fingerprint(system.K, system.P))):
-            self.kept = Kept()
+            old = Kept() if self.point is None else self.kept
+            self.kept = Kept(guess=old.equilibration, omega=old.omega, row_weights=old.row_weights)
         self.layout, self.fingerprint = layout, now
         return self.kept
 

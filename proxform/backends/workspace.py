@@ -42,7 +42,7 @@ class Workspace:
 
     @cached_property
     def scaling(self) -> Scaling:
-        self.kept.equilibration = self.kept.equilibration or equilibrate(self.form)
+        self.kept.equilibration = self.kept.equilibration or equilibrate(self.form, self.kept.guess)
         return measure(self.form, *self.kept.equilibration)
 
     @cached_property

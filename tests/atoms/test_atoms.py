@@ -5,12 +5,13 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy import special
 from support import solve_tightly
 
 from proxform.atoms import blocks, custom
 from proxform.atoms.base import Atom
-from proxform.atoms.functions import elementwise, grouped, powers, spectral, variation
-from proxform.atoms.sets import cones, nonconvex
+from proxform.atoms.functions import elementwise, exponentials, grouped, powers, spectral, variation
+from proxform.atoms.sets import cones, monotone, nonconvex
 from proxform.atoms.sets import simple as sets
 
 ONE, W = np.ones(1), np.array([0.5, 2.0, 1.0, 3.0, 0.2, 1.5])
@@ -105,6 +106,10 @@ TABLE = {
     "box": (sets.Box(ONES, LOW, HIGH), finite_bounds),
     "hyperplane in a box": (slab(1, 1, LOW, HIGH), lambda x: [(W - 0.7) @ x == 1, *finite_bounds(x)]),
     "halfspace": (slab(-np.inf, -1, -np.inf * ONES, np.inf * ONES), lambda x: [(W - 0.7) @ x <= -1]),
+    "chains in a box": (
+        monotone.Monotone(ONE, np.array([[1, 1, 0, 1, 1, 0]], bool), LOW[None], HIGH[None], width=6),
+        lambda x: [cp.diff(x[:3]) >= 0, cp.diff(x[3:]) >= 0, *finite_bounds(x)],
+    ),
     "affine set": (sets.AffineSet(ONE, A, B, width=6), lambda x: [A[:2] @ x == B[:2]]),
     "2-ball": (sets.Ball2(np.ones(2), W2, width=3), lambda x: [cp.norm(halves(x), axis=1) <= W2]),
     "1-ball": (sets.Ball1(np.ones(2), W2, width=3), lambda x: [cp.sum(cp.abs(halves(x)), axis=1) <= W2]),
@@ -203,3 +208,14 @@ def test_joined_atoms_act_as_their_parts(rng):
         if atom.kind() != id(atom) and not isinstance(atom, blocks.Envelope):
             v, both = rng.standard_normal(12), Atom.join.__func__(type(atom), [atom, atom])
             np.testing.assert_allclose(both.prox(v, np.ones(12))[6:], atom.prox(v[6:], ONES), atol=1e-12)
+
+
+def test_omega_is_scipys_at_any_magnitude():
+    z = np.concatenate([np.linspace(-700, 50, 3001), np.geomspace(50, 1e300, 300)])
+    np.testing.assert_allclose(exponentials.omega(z), special.wrightomega(z), rtol=1e-12)
+
+
+def test_the_logistic_prox_meets_its_equation(rng):
+    v, t = rng.standard_normal(2000) * 10 ** rng.uniform(-3, 4, 2000), 10 ** rng.uniform(-6, 6, 2000)
+    x = exponentials.logistic_prox(v, t)
+    assert (np.abs(x + t * special.expit(x) - v) <= 1e-10 * (1 + np.abs(v) + t)).all()

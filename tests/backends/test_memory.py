@@ -1,6 +1,7 @@
 """What a solve keeps for the next one, and when that is dropped."""
 
 import pickle
+from itertools import islice
 
 import cvxpy as cp
 import numpy as np
@@ -8,6 +9,8 @@ import pytest
 from support import form_of, report, solve_tightly
 
 from proxform.backends.memory import Memory
+from proxform.backends.runs import with_fallback
+from proxform.backends.workspace import Workspace
 
 
 def program(A, b):
@@ -46,6 +49,21 @@ def test_reweighting_stays_as_quick_as_a_cold_solve(solver, rng):
         problem.solve(solver=solver, max_iters=300)
         assert problem.status == "optimal"
         mean += 0.8 * (x.value - mean)
+
+
+def test_a_warm_run_that_falls_behind_starts_again_cold(rng):
+    work, starts = Workspace(form := form_of(*program(rng.standard_normal((3, 8)), 1)), 1e-6), []
+    work.memory.point, work.memory.cold_steps, work.kept.omega = form.start(np.ones(8)), 20, {"diagonal": 1e9}
+
+    def stuck(work, start):
+        starts.append((start.x.sum(), dict(work.kept.omega)))
+        while True:
+            work.errors.append((len(work.errors) + 1, 1.0))
+            yield start
+
+    points = list(islice(with_fallback(stuck)(work, work.memory.point), 100))
+    assert starts == [(8, {"diagonal": 1e9}), (0, {})]
+    assert 20 < sum(point.x.any() for point in points) < 80
 
 
 def test_a_pickle_leaves_the_cache_out(rng):

@@ -129,7 +129,7 @@ def test_newton_steps_are_shown_apart(capsys):
     problem = manoeuvre()
     problem.solve(solver="PDHG", verbose=True)
     found, log = report(problem), capsys.readouterr().out
-    assert log.count("  Newton\n") == found.newton_steps == np.isfinite(found.history["barrier"]).sum()
+    assert 0 < log.count("  Newton\n") == np.isfinite(found.history["barrier"]).sum() <= found.newton_steps
     assert f"{found.newton_steps} of them Newton's" in repr(found)
     assert "Newton steps" in [text.get_text() for text in found.plot().axes[1].get_legend().get_texts()]
 

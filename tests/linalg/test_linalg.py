@@ -7,7 +7,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from proxform.linalg.factor_size import factor_size
 from proxform.linalg.gram import Gram
-from proxform.linalg.systems import saddle_matrix
+from proxform.linalg.plans import best_plan
+from proxform.linalg.systems import Bordered, saddle_matrix
 from proxform.linalg.threads import blas_threads
 from proxform.operators import Sparse
 
@@ -43,6 +44,15 @@ def test_the_size_of_a_factor_is_foreseen(rng):
     band = sp.diags_array([1.0] * 20, offsets=range(20), shape=(1000, 1000), format="csr")
     assert entries(band[rng.permutation(1000)]) < 4 * band.nnz
     assert entries(sp.random_array((1000, 1000), density=0.02, rng=rng)) == 1000**2 / 2
+
+
+def test_full_rows_stay_out_of_a_sparse_factor(rng):
+    band = sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(2999, 3000))
+    K = Sparse(sp.vstack([band, rng.standard_normal((40, 3000))], "csr"))
+    assert best_plan(K, None).make is Bordered
+    system, x = Bordered(K, None), rng.standard_normal(3000)
+    system.factor(rng.lognormal(size=3000), rng.lognormal(size=3039))
+    np.testing.assert_allclose(system.solve(system.multiply(x)), x, atol=1e-8)
 
 
 def threads():

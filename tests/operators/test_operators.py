@@ -10,6 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 from support import form_of
 
 import proxform as pf
+from proxform.arrays import dense
 from proxform.operators import Convolution, Dense, Sparse, layouts
 from proxform.reductions.matching.model import Model
 
@@ -72,6 +73,9 @@ def test_affine_expression(name, rng):
     np.testing.assert_allclose(K.matrix() @ point, K.apply(point), atol=1e-9)
     matrix = K.matrix().toarray() if sp.issparse(K.matrix()) else K.matrix()
     assert 1 <= K.norm() / np.linalg.norm(matrix, 2) <= 1.02
+    rows, columns = (np.flatnonzero(np.arange(size) % 3 != 1) for size in K.shape)
+    np.testing.assert_allclose(dense(K.block(rows, columns)), matrix[rows][:, columns], atol=1e-9)
+    np.testing.assert_allclose(dense(K.block(None, columns)), matrix[:, columns], atol=1e-9)
 
 
 @pytest.mark.parametrize(

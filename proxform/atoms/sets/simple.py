@@ -55,8 +55,7 @@ class Slab(Set):
 
     def prox(self, v: Array, step: Array) -> Array:
         V, step = v.reshape(self.a.shape), step.reshape(self.a.shape)
-        moved = V - self.multipliers(V, step)[:, None] * step * self.a
-        return _clip(moved.ravel(), self.lower.ravel(), self.upper.ravel())
+        return _shifted(V, self.multipliers(V, step), step, self.a, self.lower, self.upper).ravel()
 
     def project(self, V: Array) -> Array:
         return self.prox(V.ravel(), np.ones(V.size))
@@ -90,12 +89,13 @@ class Ball1(Set):
 
     def prox(self, v: Array, step: Array) -> Array:
         V, step = v.reshape(-1, self.width), np.ascontiguousarray(step).reshape(-1, self.width)
-        ones = np.ones(V.shape)
-        level = (
-            np.maximum(balance(np.abs(V), ones, step, 0 * ones, np.inf * ones, self.radius), 0)[:, None]
-            * step
-        )
-        return (V - np.clip(V, -level, level)).ravel()
+        sizes, (ones, lower, upper) = np.abs(V), self._orthant
+        level = np.maximum(balance(sizes, ones, step, lower, upper, self.radius), 0)
+        return np.copysign(_shifted(sizes, level, step, ones, lower, upper), V).ravel() + 0.0
+
+    @cached_property
+    def _orthant(self) -> list[Array]:
+        return [np.full((self.weight.size, self.width), value) for value in (1.0, 0.0, np.inf)]
 
     def project(self, V: Array) -> Array:
         return self.prox(V.ravel(), np.ones(V.size))
@@ -143,6 +143,15 @@ class AffineSet(Set):
 
 def _magnitude(bound: Array) -> Array:
     return np.where(np.isfinite(bound), np.abs(bound), 0.0)
+
+
+@kernel
+def _shifted(V: Array, shift: Array, step: Array, a: Array, lower: Array, upper: Array) -> Array:
+    X = np.empty(V.shape)
+    for i in range(len(V)):
+        for j in range(V.shape[1]):
+            X[i, j] = min(max(V[i, j] - shift[i] * step[i, j] * a[i, j], lower[i, j]), upper[i, j])
+    return X
 
 
 @kernel

@@ -131,6 +131,8 @@ class _Weighted(NamedTuple):
 
 
 def _columns(K: Operator, free: Array) -> Matrix | None:
+    if K.is_stored and free.size <= FEW and K.shape[0] * K.shape[1] <= FEW**2:
+        return dense(K.matrix())[:, free]
     if K.is_stored:
         return (
             K.block(None, free)

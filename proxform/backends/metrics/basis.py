@@ -140,6 +140,8 @@ class Basis:
     def _leave(self, point: Point) -> Point:
         """An unfolded entry is read from its prox only where Tw differs: K would magnify the difference."""
         x, m = self.T @ point.x, self.outer.form.h.size
+        if point.due is False:
+            return point._replace(x=x, y=point.y[:m])
         if point.drift is not None:
             point = point._replace(drift=(self.T @ point.drift[0], point.drift[1][:m]))
         if not self.unfolded:

@@ -170,6 +170,8 @@ class Framed:
             yield self._leave(point)
 
     def _leave(self, point: Point) -> Point:
+        if point.due is False:
+            return point._replace(y=self.T.adjoint(point.y)[: self.outer.form.h.size])
         assert point.z is not None and point.s is not None
         y, z, m = self.T.adjoint(point.y), self.inverse.apply(point.z), self.outer.form.h.size
         slopes = point.s

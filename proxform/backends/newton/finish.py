@@ -29,6 +29,7 @@ TRIAL = 0.1  # share of the finish's price that is first spent without it
 RETRY, AGAIN = 3.0, 4.0  # factors on that share: up after a failure, and down if the last solve needed one
 TREND, TRUST = 0.7, (0.6, 3.0)  # as in metrics/choice.py
 PATIENCE = 8  # steps in which μ must halve
+EARLY = 10.0  # times eps: at a larger μ only the first step is tested
 GAIN = 10.0  # factor on the error that makes up for the weights which a new start loses
 DENSE = 3  # times cheaper than a sparse factor: a dense one squares the condition
 
@@ -118,18 +119,21 @@ def _newton_steps(work: Workspace, saddle: Saddle) -> Generator[Point, None, Poi
             if not 1e-24 < estimate.mu < mus[-PATIENCE] / 2:
                 break
             mus.append(estimate.mu)
-            yield (point := _as_point(work, saddle.program, estimate))
-            if work.errors[-1][1] < least:
+            due = estimate.ray or estimate.mu < EARLY * work.eps or len(mus) == PATIENCE + 1
+            yield (point := _as_point(work, saddle.program, estimate, due))
+            if due and work.errors[-1][1] < least:
                 best, least = point, work.errors[-1][1]
     return best
 
 
-def _as_point(work: Workspace, program: Program, estimate: Estimate) -> Point:
+def _as_point(work: Workspace, program: Program, estimate: Estimate, due: bool) -> Point:
     """One prox of g and one of h make the multipliers exact subgradients, and zeros and bounds exact."""
     form, D, E, n = work.form, work.scaling.D, work.scaling.E, work.form.size
     x, (cost, L) = program.units * estimate.u[:n], program.slopes
     slopes = cost + L.adjoint(estimate.z)[: cost.size]
     s, y = slopes[:n], slopes[n:]
+    if not due:
+        return Point(x, y, notes={BARRIER: estimate.mu}, due=False)
     drift = (x, y) if estimate.ray else None
     omega = (np.hypot(norm(y / D), norm(s * E)) + work.scaling.dual) / (norm(x / E) + work.scaling.primal)
     step = E * E / omega

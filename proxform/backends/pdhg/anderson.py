@@ -3,11 +3,10 @@
 from itertools import count
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
 from proxform.arrays import Array
 from proxform.backends.metrics.base import Cycle, End, Metric, Step
-from proxform.kernels import summing_kernel
+from proxform.kernels import helper, summing_kernel
 
 DEPTHS = 5, 20  # steps that are remembered: the more, the costlier a step is beside a pass over u
 PASS = 3.0  # nanoseconds of a step, for each entry of u, that justify remembering one more
@@ -53,7 +52,7 @@ class History:
     def __init__(self, anchor: Array, scale: Array, beta: float, depth: int) -> None:
         self.anchor, self.scale, self.beta, self.depth, self.count = anchor, scale, beta, depth, 0
         self.F, self.U = np.empty((2, depth, anchor.size), np.float32)
-        self.gram, self.ones = np.zeros((depth, depth)), np.ones(depth)
+        self.gram = np.zeros((depth, depth))
 
     def add(self, u: Array, Tu: Array) -> float:
         """Remember a step in place of the oldest, and return its length."""
@@ -66,12 +65,7 @@ class History:
     def extrapolated(self, reach: float) -> Array:
         """The plain step stands in for an extrapolation that ends further than `reach` from the anchor."""
         kept = min(self.count, self.depth)
-        _, c, singular = dposv(_with_ridge(self.gram, kept, self.newest, RIDGE), self.ones[:kept])
-        if not singular:
-            u, distance = _unscaled((c / c.sum()).astype(np.float32) @ self.U[:kept], self.anchor, self.scale)
-            if distance <= reach:
-                return u
-        return _unscaled(self.U[self.newest], self.anchor, self.scale)[0]
+        return _extrapolated(self.U[:kept], self.gram, self.newest, self.anchor, self.scale, reach)
 
 
 @summing_kernel
@@ -90,18 +84,36 @@ def _record(
     return np.sqrt(gram[row, row])
 
 
-@summing_kernel
-def _with_ridge(gram: Array, kept: int, newest: int, ridge: float) -> Array:
-    out = gram[:kept, :kept].copy()
+@helper
+def _coefficients(gram: Array, kept: int, newest: int) -> Array:
+    """Solve gram·c = 1 by elimination, which needs no pivoting here, and scale c to sum to one."""
+    A, c = gram[:kept, :kept].copy(), np.ones(kept)
     for i in range(kept):
-        out[i, i] *= 1 + ridge * (i != newest)
-    return out
+        A[i, i] *= 1 + RIDGE * (i != newest)
+    for i in range(kept):
+        for k in range(i + 1, kept):
+            factor = A[i, k] / A[i, i] if A[i, i] > 0 else np.nan
+            c[k] -= factor * c[i]
+            for j in range(k, kept):
+                A[k, j] -= factor * A[i, j]
+    for i in range(kept - 1, -1, -1):
+        for j in range(i + 1, kept):
+            c[i] -= A[i, j] * c[j]
+        c[i] /= A[i, i]
+    return c / c.sum()
 
 
 @summing_kernel
-def _unscaled(offset: Array, anchor: Array, scale: Array) -> tuple[Array, float]:
-    """anchor + offset/scale, and the length of the offset."""
+def _extrapolated(U: Array, gram: Array, newest: int, anchor: Array, scale: Array, reach: float) -> Array:
+    c, offset = _coefficients(gram, len(U), newest), np.zeros(anchor.size, np.float32)
+    for i in range(len(U)):
+        weight, row = np.float32(c[i]), U[i]
+        for j in range(offset.size):
+            offset[j] += weight * row[j]
     u, square = np.empty(anchor.size), 0.0
     for j in range(u.size):
         u[j], square = anchor[j] + offset[j] / scale[j], square + np.float64(offset[j]) ** 2
-    return u, np.sqrt(square)
+    if not square <= reach * reach:
+        for j in range(u.size):
+            u[j] = anchor[j] + U[newest, j] / scale[j]
+    return u

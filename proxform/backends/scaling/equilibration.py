@@ -30,7 +30,7 @@ def pool_columns(form: ProxForm, amounts: Array) -> Array:
     return pooled
 
 
-def equilibrate(form: ProxForm) -> tuple[Array, Array]:
+def equilibrate(form: ProxForm, guess: tuple[Array, Array] | None = None) -> tuple[Array, Array]:
     """D and E that balance D·K·E. E is 0 on unused columns.
 
     As in Ruiz's method, the passes bring the typical nonzero of each row and column to 1. As in Pock and
@@ -59,6 +59,8 @@ def equilibrate(form: ProxForm) -> tuple[Array, Array]:
                 break
         return _filled(rows ** (2 / power), by_row), _filled(columns ** (2 / power), by_column)
 
+    if guess is not None and guess[1].all():
+        rows, columns = guess[0] ** 2 * row_side.targets, guess[1] ** 2 * column_side.targets
     rows, columns = balance(2, rows, columns, PASSES, SETTLED)
     if max(rows.max() / rows.min(), columns.max() / columns.min()) > WIDE**2:
         # A sum of squares hides its small terms, and so undoes mixed units slowly. A low power does not.

@@ -130,11 +130,13 @@ def _stage(
     while True:
         with blas_threads(work.form.is_heavy):
             batch = _until_a_test(points, referee.gap() if steps else 1)
-            steps += len(batch)
-            verdict = referee.check(last := batch[-1], steps, final=stalls > 0)[0]
-            referee.record(steps, verdict)
+            steps, last = steps + len(batch), batch[-1]
+            if last.due is not False:
+                verdict = referee.check(last, steps, final=stalls > 0)[0]
+                referee.record(steps, verdict)
         yield from map(part.widened, batch[:-1])
-        if verdict.error > work.eps and (last.newton or (verdict.error > goal and steps < due)):
+        enough = work.eps if last.newton else max(goal, work.eps) if steps < due else np.inf
+        if last.due is False or verdict.error > enough:
             yield part.widened(last)
             continue
         point, x, force = part.completed(verdict.at.point._replace(notes=last.notes))
@@ -152,6 +154,6 @@ def _stage(
 
 def _until_a_test(points: Iterator[Point], count: int) -> list[Point]:
     batch = [next(points)]
-    while len(batch) < count and not batch[-1].due:
+    while len(batch) < count and not batch[-1].newton:
         batch.append(next(points))
     return batch

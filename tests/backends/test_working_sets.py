@@ -1,0 +1,84 @@
+"""Runs on a part of the model give the answer of the whole."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from support import assert_agrees, report
+
+from proxform.backends.working_sets import stages
+
+
+@pytest.fixture
+def shares(monkeypatch):
+    """The share of K in each stage. Small models get stages too, so that Clarabel can be the reference."""
+    found = []
+
+    class Noted(stages.Restriction):
+        def __init__(self, work, at, columns, rows):
+            super().__init__(work, at, columns, rows)
+            found.append(columns.mean() * rows.mean())
+
+    for name, value in {"Restriction": Noted, "COSTLY": 0, "FEWEST": 10, "RESTART": 0}.items():
+        monkeypatch.setattr(stages, name, value)
+    return found
+
+
+def wide(rng):
+    A = rng.standard_normal((60, 600))
+    return A, A[:, :6] @ rng.uniform(1, 2, 6) + 0.1 * rng.standard_normal(60), cp.Variable(600)
+
+
+def groups(x):
+    return cp.sum(cp.norm(cp.reshape(x, (200, 3), order="C"), axis=1))
+
+
+FITS = {
+    "lasso": lambda x: (20 * cp.norm1(x), []),
+    "shifted and scaled": lambda x: (10 * cp.norm1(cp.multiply(np.resize([2, -3], 600), x) - 1e-3), []),
+    "with a budget": lambda x: (20 * cp.norm1(x), [cp.sum(x) <= 3, x[:3] <= x[3:6]]),
+    "with bounds and a ridge": lambda x: (20 * cp.norm1(x) + cp.sum_squares(x), [x <= 1, x >= -0.1]),
+    "group lasso": lambda x: (30 * groups(x), []),
+    "nonnegative": lambda x: (10 * cp.sum(x), [x >= 0]),
+    "simplex": lambda x: (0, [x >= 0, cp.sum(x) == 5]),
+    "ball": lambda x: (0, [cp.norm1(x) <= 5]),
+}
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_resting_columns_leave(name, shares, rng):
+    A, b, x = wide(rng)
+    penalty, rules = FITS[name](x)
+    assert_agrees(cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) + penalty), rules), "PDHG")
+    assert 0 < min(shares) < 0.25
+
+
+def test_resting_rows_leave(shares, rng):
+    labels, w = rng.choice([-1.0, 1.0], 3000), cp.Variable(30)
+    margins = cp.multiply(labels, (rng.standard_normal((3000, 30)) + 0.2 * labels[:, None]) @ w)
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.pos(1 - margins)) + cp.sum_squares(w)), [cp.sum(w) <= 5])
+    assert_agrees(problem, "PDHG", polish=False)
+    assert 0 < min(shares) < 0.25
+
+
+def test_transport_keeps_few_routes(shares, rng):
+    plan, (supply, demand) = cp.Variable((80, 80), nonneg=True), rng.dirichlet(np.full(80, 5.0), 2)
+    margins = [cp.sum(plan, axis=1) == supply, cp.sum(plan, axis=0) == demand]
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.multiply(rng.random((80, 80)), plan))), margins)
+    assert_agrees(problem, "PDHG", unique_duals=False)
+    assert 0 < min(shares) < 0.5
+
+
+def test_a_part_that_is_infeasible_does_not_speak_for_the_whole(shares, rng):
+    A, b, x = wide(rng)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) + 20 * cp.norm1(x)), [x[598] + x[599] >= 1e-2])
+    assert_agrees(problem, "PDHG")
+    assert shares
+
+
+def test_a_model_without_an_answer_is_still_recognised(shares, rng):
+    A, b, x = wide(rng)
+    fit = cp.sum_squares(A @ x - b) + 20 * cp.sum(x)
+    problem = cp.Problem(cp.Minimize(fit), [x >= 0, (x[7] + x[8] - x[9] <= -1), x[9] + x[10] <= 0.5])
+    problem.solve(solver="PDHG")
+    assert problem.status == "infeasible" and shares
+    assert {name for name, _ in report(problem).culprits} == {"constraint 0", "constraint 1", "constraint 2"}

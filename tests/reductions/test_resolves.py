@@ -1,0 +1,118 @@
+"""A re-solve redoes what rests on changed data, and nothing else."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import duals, solve_tightly
+
+from proxform.reductions.matching.model import Model
+
+pytestmark = pytest.mark.filterwarnings("ignore:You are solving a parameterized problem")
+
+
+def everything(rng):
+    """Parameters in every kind of place, with and without DPP, and an array that may change in place."""
+    x, z, data = cp.Variable(8), cp.Variable(3), rng.standard_normal((5, 8))
+    free = {"matrix": (700, 8), "small": (3, 8), "target": (700,), "cost": (8,), "factor": (), "shift": (3,)}
+    p = {name: cp.Parameter(shape, value=rng.standard_normal(shape)) for name, shape in free.items()}
+    p |= {name: cp.Parameter(nonneg=True, value=1.0) for name in ("weight", "nested", "radius", "corner")}
+    p |= {
+        "weights": cp.Parameter(8, nonneg=True, value=rng.random(8)),
+        "top": cp.Parameter(8, value=np.ones(8)),
+    }
+    y = cp.Variable(8, bounds=[-1, p["top"]])
+    terms = [
+        cp.sum_squares(p["matrix"] @ x - p["target"]) / 100 + cp.sum_squares(data @ x - 1),
+        p["weight"] * cp.norm1(x) + p["weights"] @ cp.abs(y) + p["factor"] * (p["cost"] @ x),
+        p["nested"] * cp.maximum(cp.norm(z - p["shift"]), cp.sum(x)) + cp.sum_squares(z),
+        cp.sum(cp.huber(y - x - 2, p["corner"])) + cp.exp(cp.norm(x[:2])) + cp.sum_squares(y) / 10,
+    ]
+    rules = [x <= p["top"], p["small"] @ x == p["factor"] * z, cp.norm(x[2:]) <= 0.1 + p["radius"]]
+    return cp.Problem(cp.Minimize(sum(terms)), rules), p, data
+
+
+def change(how, parameter, data, rng):
+    signed, drawn = not parameter.is_nonneg(), rng.standard_normal(parameter.shape)
+    if how == "new":
+        parameter.value = drawn if signed else np.abs(drawn)
+    elif how == "in place" and parameter.shape:
+        parameter.value[0] = 0.5
+    elif how == "flip" and signed:
+        parameter.value = -parameter.value
+    elif how == "zero":
+        parameter.value = np.zeros(parameter.shape)
+    elif how == "constant":
+        data[rng.integers(5)] *= 2
+
+
+@settings(max_examples=25, derandomize=True, deadline=None, database=None)
+@given(st.data(), st.sampled_from(["PDHG", "PDA"]))
+def test_after_any_changes_a_resolve_is_a_fresh_problem(choices, solver):
+    rng = np.random.default_rng(0)
+    problem, parameters, data = everything(rng)
+    top = parameters.pop("top")
+    kinds = st.sampled_from(["new", "in place", "flip", "zero", "constant", "bound"])
+    for _ in range(5):
+        for how, name in choices.draw(
+            st.lists(st.tuples(kinds, st.sampled_from(list(parameters))), max_size=3)
+        ):
+            change(how, parameters[name], data, rng)
+            if how == "bound":
+                top.value = rng.choice([0.01, 1.0, np.inf], 8)
+        value, point = problem.solve(solver=solver), [v.value for v in problem.variables()]
+        fresh = cp.Problem(problem.objective, problem.constraints)
+        assert value == pytest.approx(fresh.solve(solver=solver, warm_start=False), rel=1e-5)
+        assert problem.status == fresh.status == "optimal"
+        for variable, found in zip(problem.variables(), point):
+            np.testing.assert_allclose(found, variable.value, atol=3e-3)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sp.csr_array, sp.csc_array])
+def test_one_entry_of_a_large_constant_is_noticed(kind, rng):
+    A, x, b = kind(rng.standard_normal((200, 100))), cp.Variable(100), cp.Parameter(200, value=np.ones(200))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b)))
+    problem.solve(solver="PDHG")
+    (constant,) = (c for c in problem.constants() if c.shape == A.shape)
+    (constant.value.data if sp.issparse(A) else constant.value.reshape(-1))[777] = 1e3
+    value = problem.solve(solver="PDHG")
+    assert value == pytest.approx(solve_tightly(cp.Problem(problem.objective)), rel=1e-5)
+
+
+def test_only_what_changed_is_reduced_again(monkeypatch):
+    x, start = cp.Variable(10), cp.Parameter(value=1.0)
+    rules = [x[0] == start, *(x[k + 1] >= 0.9 * x[k] + 0.01 for k in range(9))]
+    problem, seen, require = cp.Problem(cp.Minimize(cp.sum_squares(x)), rules), [], Model._require
+    problem.solve(solver="PDHG")
+    monkeypatch.setattr(Model, "_require", lambda model, rule: seen.append(rule.id) or require(model, rule))
+    start.value = 3.0
+    problem.solve(solver="PDHG")
+    ours = duals(problem)
+    assert seen == [rules[0].id]
+    solve_tightly(problem)
+    np.testing.assert_allclose(ours, duals(problem), atol=1e-3)
+
+
+def test_bad_data_in_one_solve_does_not_spoil_the_next():
+    x, target = cp.Variable(2), cp.Parameter(2, value=np.ones(2))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)))
+    problem.solve(solver="PDHG")
+    target.value[0] = np.nan
+    for _ in range(2):
+        with pytest.raises(ValueError, match="NaN"):
+            problem.solve(solver="PDHG")
+    target.value[0] = 5.0
+    problem.solve(solver="PDHG")
+    np.testing.assert_allclose(x.value, [5, 1], atol=1e-5)
+
+
+def test_problem_data_is_a_snapshot():
+    x, target = cp.Variable(2), cp.Parameter(2, value=np.ones(2))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)))
+    data, chain, inverse = problem.get_problem_data("PDHG")
+    target.value[:] = 7.0
+    problem.solve(solver="PDHG")
+    problem.unpack_results(chain.solve_via_data(problem, data), chain, inverse)
+    np.testing.assert_allclose(x.value, 1, atol=1e-5)
