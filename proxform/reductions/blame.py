@@ -44,8 +44,13 @@ def worst_constraint(reduced: Reduced, residuals: Array) -> str:
 
 
 def worst_variable(model: Model, residuals: Array) -> str:
-    """For an auxiliary variable, where the atom that it stands for comes from."""
-    column = int(np.argmax(np.nan_to_num(residuals)))
+    """The user's own, if one comes near the worst. Else the atom that an auxiliary variable stands for."""
+    own = sum(
+        model.slots[v.id].columns.stop - model.slots[v.id].columns.start for v in model.problem.variables()
+    )
+    column = int(
+        np.argmax(np.nan_to_num(residuals) * np.where(np.arange(residuals.size) < own, 1, NEGLIGIBLE))
+    )
     for variable in model.problem.variables():
         if model.slots[variable.id].columns.start <= column < model.slots[variable.id].columns.stop:
             return f"the variable {model.name(variable)}"

@@ -58,7 +58,7 @@ def _is_opaque(node: Any) -> bool:
 
 def mark(value: Any) -> Any:
     """Equal for equal values."""
-    if isinstance(value, np.ndarray):
+    if isinstance(value, np.ndarray | np.generic):
         if value.nbytes <= COPIED:
             return value.dtype, value.tobytes()
         words = value.ravel("K")

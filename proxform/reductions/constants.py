@@ -11,6 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxform.arrays import Array, Matrix, dense
+from proxform.room import fits
+
+BYTES_PER_ENTRY = 150  # of an expression: its rows, and the vectors that a solve keeps for it
 
 
 def constant(expr: Any, infinite: bool = False) -> Matrix:
@@ -52,11 +55,12 @@ def infinite_data(expr: Any) -> ValueError:
     return ValueError(f"Problem data contains Inf, in {brief(expr)}. Only a bound may be infinite.")
 
 
-def too_large(expr: Any, size: float) -> cp.SolverError:
-    return cp.SolverError(
-        f"The expression {brief(expr)}, of shape {expr.shape}, needs about {size / 1e9:,.0f} GB, "
-        "which is more memory than this machine has free."
-    )
+def require_room(expr: Any) -> None:
+    if not fits(size := BYTES_PER_ENTRY * expr.size):
+        raise cp.SolverError(
+            f"The expression {brief(expr)}, of shape {expr.shape}, needs about {size / 1e9:,.0f} GB, "
+            "which is more memory than this machine has free."
+        )
 
 
 def nodes_of(problem: cp.Problem) -> Iterator[Any]:

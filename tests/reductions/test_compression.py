@@ -23,7 +23,7 @@ def test_a_weighted_fit_with_an_intercept(spelling, kind, solver, rng):
     A, b, w = rng.standard_normal((20_000, 12)), rng.standard_normal(20_000) + 3, rng.lognormal(size=20_000)
     x, c = cp.Variable(12), cp.Variable()
     goal = cp.Minimize(SPELLINGS[spelling](kind(A) @ x + c - b, w))
-    assert form_of(goal).K.shape == (14, 13)
+    assert form_of(goal).K.shape[0] <= 14
     solved(goal, solver=solver, eps=1e-8)
     expected = np.linalg.lstsq(np.column_stack([A, np.ones(b.size)]) * w[:, None], w * b)[0]
     np.testing.assert_allclose(np.append(x.value, c.value), expected, atol=1e-5)

@@ -46,6 +46,16 @@ def test_many_collinear_features(shape, solver, rng):
     assert_fits(cp.sum_squares, *collinear(rng, 1e8, *shape), solver)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_triangular_fit_whose_last_square_stands_alone(seed, solver):
+    A, U, y = collinear(np.random.default_rng(seed), 1e8, 3000, 20)
+    R = np.linalg.qr(np.column_stack([A, y]), mode="r")
+    x = cp.Variable(20)
+    fit = cp.sum_squares(R[:19, :20] @ x - R[:19, 20]) + cp.square(R[19, 19] * x[19] - R[19, 20])
+    problem = solved(cp.Minimize(fit + R[20, 20] ** 2), solver=solver)
+    assert problem.value == pytest.approx(best(cp.sum_squares, U, y), rel=1e-4)
+
+
 @pytest.mark.parametrize("loss", ["squares", "absolute", "huber"])
 @pytest.mark.parametrize(("first", "last", "degree"), [(1.6e9, 1.6e9 + 3600, 1), (1950, 2020, 4), (0, 1, 10)])
 def test_raw_polynomials(first, last, degree, loss, solver, rng):

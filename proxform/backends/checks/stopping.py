@@ -172,11 +172,24 @@ def compliance(
     form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float
 ) -> tuple[Weights, Array]:
     """How far each multiplier may change, and what an idle row could take on at the price of eps."""
-    y, r, q = form.h.sizes(np.abs(at.y)), at.r_dual, form.f.q
+    y = form.h.sizes(np.abs(at.y))
     own = form.h.sizes(np.where(form.h.smooth, np.abs(form.h.arguments(at.z)), np.abs(at.z) + form.h.shifts))
     spare = np.minimum(terms.objective / own, guess.multipliers)
-    price, budget = np.where(q > 0, r * r / q, 0.0), eps * terms.objective
-    settled = (q > 0) & ((price <= budget / r.size) | (price.sum() <= budget))
     share = SLACK * eps * (np.count_nonzero(y) + 1.0) ** 0.5
     rows, columns = share * (y + np.fmin(y / eps, spare)), share * terms.subgradient
-    return Weights(rows, columns, budget, ~settled), share * spare
+    weights = Weights(rows, columns, eps * terms.objective, np.ones(form.size, bool))
+    return weights._replace(free=~settled(form, np.abs(at.r_dual), weights)), share * spare
+
+
+def settled(form: ProxForm, r: Array, weights: Weights) -> Array:
+    """Entries whose own curvature bounds the gain, also after cancelling the others has moved r onto them."""
+    q, budget = form.f.q, weights.curvature
+
+    def affordable(r: Array) -> Array:
+        price = np.where(q > 0, r * r / q, 0.0)
+        return (q > 0) & ((price <= budget / r.size) | (price.sum() <= budget))
+
+    if (alone := affordable(r)).all() or not alone.any():
+        return alone
+    lengths = np.sqrt(form.K.entrywise(2).adjoint(weights.rows**2) + weights.columns**2)
+    return affordable(r + lengths * norm((r / lengths)[~alone & (lengths > 0)]))

@@ -25,6 +25,7 @@ OVERHEAD, CONE, ENTRY = (
     30,
 )  # nanoseconds of a step: in any case, per kind of curved cone, per nonzero
 STEP, REFACTOR = 4e4, 15  # of a first-order step: nanoseconds beyond its products, and steps per factor
+SET_UP = 2e6  # nanoseconds before the first Newton step; a run that has cost less is left alone
 TRIAL = 0.1  # share of the finish's price that is first spent without it
 RETRY, AGAIN = 3.0, 4.0  # factors on that share: up after a failure, and down if the last solve needed one
 TREND, TRUST = 0.7, (0.6, 3.0)  # as in metrics/choice.py
@@ -50,7 +51,7 @@ def with_finish(
 
 def _until_it_pays(work: Workspace, points: Iterator[Point], trial: float) -> Generator[Point, None, Saddle]:
     """Working out the price has a price too. So it rises in stages, and the run earns each of them."""
-    form, budget, spent, checks = work.form, 0.0, 0.0, len(work.errors)
+    form, budget, spent, checks = work.form, 0.0, -SET_UP * (trial >= TRIAL), len(work.errors)
     at = form.start()
 
     def earn(price: float) -> Iterator[Point]:

@@ -9,11 +9,9 @@ import numpy as np
 from proxform.reductions.affine import rules
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.rows import Rows
-from proxform.reductions.constants import flat, too_large
+from proxform.reductions.constants import flat, require_room
 from proxform.reductions.matching.functions import operands
-from proxform.room import fits
 
-BYTES_PER_ENTRY = 150  # of an expression: its rows, and the vectors that a solve keeps for it
 FIRST_PLACEHOLDER = -(2**36)  # nonlinear nodes stand in columns from here up, far below any variable's
 
 
@@ -95,8 +93,8 @@ class Lowering:
             key = id(node)
             if key in exact or key in inexact:
                 continue
-            if not ready and not fits(BYTES_PER_ENTRY * node.size):
-                raise too_large(node, BYTES_PER_ENTRY * node.size)
+            if not ready:
+                require_room(node)
             if isinstance(node, cp.Variable):
                 if key in self.relaxed:
                     inexact[key] = node, nonlinear(node)

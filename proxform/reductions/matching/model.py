@@ -21,7 +21,7 @@ from proxform.reductions import hooks
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.variables import Slot
 from proxform.reductions.changes import mark
-from proxform.reductions.constants import brief, by_groups, infinite_data
+from proxform.reductions.constants import brief, by_groups, infinite_data, require_room
 from proxform.reductions.evaluation import Evaluator, Magnitudes
 from proxform.reductions.matching import constraints
 from proxform.reductions.matching.functions import grouped, match
@@ -149,6 +149,7 @@ class Model:
         return piece
 
     def _place(self, variable: cp.Variable, earlier: "Model | None" = None) -> None:
+        require_room(variable)
         self.slots[variable.id] = Slot(variable, self.size) if earlier is None else earlier.slots[variable.id]
         self.size = self.slots[variable.id].columns.stop
 
