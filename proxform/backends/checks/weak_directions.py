@@ -48,17 +48,21 @@ class Weak(NamedTuple):
 
 def is_loose(form: ProxForm, weights: Weights) -> Array:
     """An entry is in no weak direction if a fair part of its column lies in rows that it has to itself."""
-    return _lengths(form, weights)[1]
+    total, loose = _lengths(form, weights)
+    return loose & (weights.curvature * form.f.q <= WEAK**2 * total)
 
 
 def _lengths(form: ProxForm, weights: Weights) -> tuple[Array, Array]:
-    """The squared lengths of A's columns, and which of them are loose."""
-    K, f, squares = form.K, form.f, weights.rows**2
-    own, entries = weights.columns**2 + weights.curvature * f.q, K.entrywise(2)
-    total = entries.adjoint(squares) + weights.columns**2 + weights.curvature * f.diagonal
+    """The squared lengths of A's columns, and which of them the search takes.
+
+    Curvature must be most of a column to excuse it, since the gain against it is the square of an error.
+    """
+    K, squares = form.K, weights.rows**2
+    own, entries = weights.columns**2, K.entrywise(2)
+    total = entries.adjoint(squares) + own + weights.curvature * form.f.diagonal
     if K.entries <= 2 * K.shape[0]:
         own += entries.adjoint(squares * (K.entrywise(0).apply(np.ones(form.size)) == 1))
-    return total, weights.free & (own <= WEAK**2 * total)
+    return total, weights.free & (own <= WEAK**2 * total) & (weights.curvature * form.f.q <= total / 2)
 
 
 def search_cost(form: ProxForm) -> float:

@@ -51,7 +51,7 @@ def with_finish(
 
 def _until_it_pays(work: Workspace, points: Iterator[Point], trial: float) -> Generator[Point, None, Saddle]:
     """Working out the price has a price too. So it rises in stages, and the run earns each of them."""
-    form, budget, spent, checks = work.form, 0.0, -SET_UP * (trial >= TRIAL), len(work.errors)
+    form, budget, spent, checks = work.form, 0.0, 0.0, len(work.errors)
     at = form.start()
 
     def earn(price: float) -> Iterator[Point]:
@@ -61,7 +61,7 @@ def _until_it_pays(work: Workspace, points: Iterator[Point], trial: float) -> Ge
             plan = work.kept.plan if work.kept.system else None
             step = STEP + form.step_cost + (plan.solve + plan.factor / REFACTOR if plan else 0.0)
             spent += step
-            if checks < (checks := len(work.errors)):
+            if checks < (checks := len(work.errors)) and (spent > SET_UP or trial < TRIAL):
                 budget = min(spent / trial, TRUST[form.is_linear] * work.steps_to_go(TREND) * step)
 
     yield from earn(_least_price(form))
