@@ -1,6 +1,7 @@
 """Least squares with at most three of many correlated features. SCS and Clarabel do not apply."""
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 
 import proxform as pf
@@ -14,6 +15,13 @@ def main(n=60):
     problem.solve(solver="PDA", nonconvex=True)
     print("features", np.flatnonzero(beta.value), "with coefficients", beta.value[beta.value != 0].round(2))
     return problem
+
+
+def draw(problem):
+    figure, axis = plt.subplots(figsize=(6, 2.6), layout="constrained")
+    axis.stem(problem.variables()[0].value, basefmt="k")
+    axis.set(xlabel="feature", ylabel="coefficient")
+    return figure
 
 
 if __name__ == "__main__":

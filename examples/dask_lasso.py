@@ -19,5 +19,9 @@ def main(n=200_000):
     return problem
 
 
+def draw(problem):
+    return problem.solver_stats.extra_stats.plot()
+
+
 if __name__ == "__main__":
     main()

@@ -1,6 +1,7 @@
 """Deblurring an image with total variation. The blur is an FFT, and never becomes a matrix."""
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 from scipy import fft, ndimage
 from scipy.sparse.linalg import LinearOperator
@@ -20,10 +21,8 @@ def main(n=512):
     B = pf.linear_map(
         LinearOperator((n * n, n * n), matvec=blur, rmatvec=blur)
     )  # a symmetric blur is its own adjoint
-    X = cp.Variable((n, n))
-    problem = cp.Problem(
-        cp.Minimize(cp.sum_squares(B @ cp.vec(X, order="C") - observed) / 2 + 1e-3 * cp.tv(X))
-    )
+    X, target = cp.Variable((n, n)), cp.Parameter(n * n, "observed", observed)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(B @ cp.vec(X, order="C") - target) / 2 + 1e-3 * cp.tv(X)))
     problem.solve(solver="PDHG", eps=1e-4)  # far finer than the noise
     before, after = (np.std(estimate.ravel() - image.ravel()) for estimate in (observed, X.value))
     print(
@@ -32,6 +31,17 @@ def main(n=512):
         sep="\n",
     )
     return problem
+
+
+def draw(problem):
+    restored = problem.variables()[0].value
+    figure, axes = plt.subplots(1, 2, figsize=(7, 3.7), layout="constrained")
+    for axis, title, image in zip(
+        axes, ("blurred", "restored"), (problem.param_dict["observed"].value, restored)
+    ):
+        axis.imshow(image.reshape(restored.shape), cmap="gray", vmin=0, vmax=1)
+        axis.set(title=title, xticks=[], yticks=[])
+    return figure
 
 
 if __name__ == "__main__":

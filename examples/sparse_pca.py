@@ -1,6 +1,7 @@
 """Sparse PCA: orthonormal directions of most variance, with few nonzero loadings in all."""
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 
 import proxform as pf
@@ -28,6 +29,15 @@ def main(n=40):
         "features used:", np.flatnonzero(U.any(axis=1)), f"explained variance: {explained_variance(X, U):.1%}"
     )
     return U
+
+
+def draw(U):
+    figure, axis = plt.subplots(figsize=(6, 2.6), layout="constrained")
+    for k, loadings in enumerate(U.T):
+        axis.bar(np.arange(len(U)), loadings, label=f"component {k + 1}")
+    axis.set(xlabel="feature", ylabel="loading")
+    axis.legend()
+    return figure
 
 
 if __name__ == "__main__":

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import matplotlib
 import numpy as np
 import pytest
@@ -15,3 +17,7 @@ def rng():
 @pytest.fixture(params=["PDHG", "PDA"])
 def solver(request):
     return request.param
+
+
+def pytest_addoption(parser):
+    parser.addoption("--results", type=Path, help="keep the run notebooks and the examples' figures here")

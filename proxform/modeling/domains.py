@@ -20,9 +20,9 @@ from proxform.backends.workspace import Workspace
 from proxform.modeling.reports.report import Report
 from proxform.reductions import hooks
 from proxform.reductions.assembly.reduced import Reduced
-from proxform.reductions.constants import brief
 from proxform.reductions.evaluation import Evaluator
 from proxform.reductions.matching.model import Model
+from proxform.reductions.wording import brief, names_in
 from proxform.warning import warn
 
 DEPTH = 1e-3  # of an argument's size: how far inside the domain the second point is sought
@@ -60,8 +60,9 @@ def stated_value(problem: cp.Problem, solution: hooks.Solution) -> float | None:
     if not isinstance(report, Report) or solution.status != cp.OPTIMAL or np.isfinite(problem.value):
         return None
     atoms = Evaluator(lambda variable: variable.value).undefined(problem.objective.expr)
+    atom = brief((atoms or [problem.objective.expr])[0], names_in(problem))
     warn(
-        f"The answer lies just outside the domain of {brief((atoms or [problem.objective.expr])[0])}, and no "
+        f"The answer lies just outside the domain of {atom}, and no "
         "point inside was found within eps. problem.value is the optimal value, but the objective's own "
         "value is not finite."
     )

@@ -12,8 +12,9 @@ from proxform.modeling.sets import real_affine
 from proxform.operators import Adjoint, Operator, from_matrix
 from proxform.operators.distributed import RowBlocks
 from proxform.operators.external import External
-from proxform.reductions.constants import brief, constant
+from proxform.reductions.constants import constant
 from proxform.reductions.nodes import MappedExpression, SetConstraint, UserFunction
+from proxform.reductions.wording import shorten
 
 
 class LinearMap:
@@ -85,7 +86,7 @@ def member(expr: Any, project: Callable[..., Any], convex: bool = True) -> cp.Co
         np.ones(1), checked(project, "project", expr.shape, expr.shape), bool(convex), width=expr.size
     )
     return SetConstraint(
-        expr, atom, np.arange(expr.size), f"member({brief(expr, 30)}, {_name(project, 'set')})"
+        expr, atom, np.arange(expr.size), f"member({shorten(expr, 30)}, {_name(project, 'set')})"
     )
 
 

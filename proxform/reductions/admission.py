@@ -5,8 +5,9 @@ from typing import Any
 import cvxpy as cp
 
 from proxform.reductions import hooks
-from proxform.reductions.constants import brief, nodes_of
+from proxform.reductions.constants import nodes_of
 from proxform.reductions.nodes import SetConstraint, UserFunction
+from proxform.reductions.wording import brief, names_in
 
 NONCONVEX_CALL = 'problem.solve(solver="PDA", nonconvex=True)'
 
@@ -17,8 +18,9 @@ def admit(problem: cp.Problem, gp: bool, nonconvex: bool) -> None:
         for constraint in problem.constraints:
             if not (isinstance(constraint, SetConstraint) or constraint.is_dcp()):
                 raise cp.error.DCPError(
-                    f"The constraint {brief(constraint)} is not DCP. With nonconvex=True a constraint "
-                    "must be DCP, or one of proxform's sets, such as pf.sparse, pf.sphere or pf.member."
+                    f"The constraint {brief(constraint, names_in(problem))} is not DCP. With "
+                    "nonconvex=True a constraint must be DCP, or one of proxform's sets, such as pf.sparse, "
+                    "pf.sphere or pf.member."
                 )
     elif ours:
         raise _not_convex(ours[0])
@@ -30,9 +32,8 @@ def admit(problem: cp.Problem, gp: bool, nonconvex: bool) -> None:
                 raise
             raise cp.error.DCPError(f"{error}\nFor a local solution, call {NONCONVEX_CALL}.") from None
     elif problem.is_mixed_integer():
-        names = ", ".join(
-            v.name() for v in problem.variables() if v.attributes["boolean"] or v.attributes["integer"]
-        )
+        whole = [v.id for v in problem.variables() if v.attributes["boolean"] or v.attributes["integer"]]
+        names = ", ".join(map(names_in(problem).__getitem__, whole))
         raise integer_error(f"The variable {names} is integer or boolean")
 
 

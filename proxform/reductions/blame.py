@@ -7,8 +7,8 @@ import numpy as np
 
 from proxform.arrays import Array
 from proxform.reductions.assembly.reduced import Reduced
-from proxform.reductions.constants import brief
 from proxform.reductions.matching.model import Model
+from proxform.reductions.wording import brief
 
 NEGLIGIBLE = 1e-5  # a smaller share of a certificate is left over from the iteration
 
@@ -55,7 +55,9 @@ def worst_variable(model: Model, residuals: Array) -> str:
         if model.slots[variable.id].columns.start <= column < model.slots[variable.id].columns.stop:
             return f"the variable {model.name(variable)}"
     users = (piece for piece in model.pieces if piece.fallback and column in piece.arg.light.columns)
-    return next((f"{brief(p.fallback)} in {p.origin.name}" for p in users), "an auxiliary variable")
+    return next(
+        (f"{brief(p.fallback, model.names)} in {p.origin.name}" for p in users), "an auxiliary variable"
+    )
 
 
 def _shares(weights: Mapping[str, float]) -> list[tuple[str, float]]:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxform.arrays import Array, Matrix, dense
+from proxform.reductions.wording import brief
 from proxform.room import fits
 
 BYTES_PER_ENTRY = 150  # of an expression: its rows, and the vectors that a solve keeps for it
@@ -74,11 +75,6 @@ def nodes_of(problem: cp.Problem) -> Iterator[Any]:
             seen.add(id(node))
             stack += node.args
             yield node
-
-
-def brief(expr: Any, limit: int = 60) -> str:
-    text = " ".join(str(expr).split())
-    return text if len(text) <= limit else text[: limit - 1] + "…"
 
 
 @lru_cache(maxsize=16)

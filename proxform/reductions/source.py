@@ -10,10 +10,11 @@ from proxform.arrays import Array
 from proxform.reductions import hooks
 from proxform.reductions.assembly.reduced import Reduced
 from proxform.reductions.changes import Changes
-from proxform.reductions.constants import brief, nodes_of
+from proxform.reductions.constants import nodes_of
 from proxform.reductions.identity import secure_ids
 from proxform.reductions.matching.model import Model
 from proxform.reductions.memo import Memo
+from proxform.reductions.wording import brief, names_in
 from proxform.warning import warn
 
 ROUNDED = 1e-6  # a smaller change of an exponent is below the default accuracy
@@ -31,7 +32,7 @@ class Source:
         for parameter in problem.parameters():
             if parameter.value is None:
                 raise cp.error.ParameterError(f"The Parameter {parameter.name()} has no value.")
-        if earlier is not None and earlier.changes is not None and _names(problem) == earlier.model.names:
+        if earlier is not None and earlier.changes is not None and names_in(problem) == earlier.model.names:
             self.changes, earlier.changes = earlier.changes, None  # if this one fails, the next starts afresh
             unchanged = self.changes.nodes.keys() - self.changes.look()
             self.model: Model = Model(
@@ -40,8 +41,8 @@ class Source:
             return
         nodes = list(nodes_of(problem))
         secure_ids(problem, nodes)
-        _warn_of_rounding(nodes)
-        names = _names(problem)
+        names = names_in(problem)
+        _warn_of_rounding(nodes, names)
         is_complex = any(not node.args and node.is_complex() for node in nodes)
         if gp or is_complex:
             step = hooks.Dgp2Dcp() if gp else hooks.Complex2Real()
@@ -86,16 +87,11 @@ class Source:
         return x
 
 
-def _names(problem: cp.Problem) -> dict[int, str]:
-    names = {c.id: c.label or f"constraint {k}" for k, c in enumerate(problem.constraints)}
-    return names | {variable.id: variable.name() for variable in problem.variables()}
-
-
-def _warn_of_rounding(nodes: Sequence[Any]) -> None:
+def _warn_of_rounding(nodes: Sequence[Any], names: dict[int, str]) -> None:
     """CVXPY rounds these exponents when it makes the atom, and evaluates the atom with the rounded ones."""
     for node in nodes:
         if isinstance(node, cp.PnormApprox | cp.GeoMeanApprox) and node.approx_error > ROUNDED:
             warn(
-                f"CVXPY has rounded the exponent of {brief(node)}, by {node.approx_error:.1e}. "
+                f"CVXPY has rounded the exponent of {brief(node, names)}, by {node.approx_error:.1e}. "
                 "Pass approx=False to the atom to keep yours."
             )

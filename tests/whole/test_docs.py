@@ -15,10 +15,16 @@ from proxform.modeling.options import COMMON, SPECIAL
 
 ROOT = Path(__file__).parents[2]
 PAGES = {path.stem: path for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+PAGES |= {path.parent.name: path for path in ROOT.glob("examples/**/README.md")}
 
 
 def text(*pages):
     return "".join(PAGES[page].read_text(encoding="utf-8") for page in pages)
+
+
+SNIPPETS = [
+    (page, code) for page in PAGES for code in re.findall(r"```python\n(.*?)```", text(page), re.DOTALL)
+]
 
 
 def descendants(cls):
@@ -40,11 +46,16 @@ def test_every_public_name_is_documented():
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_links_lead_somewhere_and_code_runs(page):
+def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!http)([^)#]+)", text(page))
     assert [link for link in links if not (PAGES[page].parent / link).exists()] == []
-    for code in re.findall(r"```python\n(.*?)```", text(page), re.DOTALL):
-        exec(code, {})
+
+
+@pytest.mark.parametrize(("page", "code"), SNIPPETS, ids=[page for page, _ in SNIPPETS])
+def test_code_runs(page, code):
+    for library in {"skfolio", "pypfopt"} & set(re.findall(r"from (\w+)", code)):
+        pytest.importorskip(library, reason="needs the extra `libraries`")
+    exec(code, {})
 
 
 def test_the_readme_command_runs():

@@ -1,15 +1,10 @@
 """The examples at a small size, and the course's notebooks."""
 
-import importlib
-from pathlib import Path
-
 import cvxpy as cp
-import nbclient
-import nbformat
 import numpy as np
 import pytest
+from running import NOTEBOOKS, SCRIPTS, run_example, run_notebook, solutions
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
 SIZES = {
     "ordered_logistic": 200,
     "dask_lasso": 2000,
@@ -19,9 +14,16 @@ SIZES = {
 }
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.py")))
-def test_example(name):
-    result = importlib.import_module(name).main(SIZES.get(name, 12))
+@pytest.fixture
+def results(request, tmp_path):
+    folder = request.config.getoption("results") or tmp_path
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+@pytest.mark.parametrize("path", SCRIPTS, ids=lambda path: path.stem)
+def test_example(path, results):
+    result = run_example(path, results, SIZES.get(path.stem, 12))
     if isinstance(result, cp.Problem):
         assert result.status == "optimal"
     elif isinstance(result, np.ndarray):
@@ -33,9 +35,12 @@ def test_example(name):
             assert row["error"] < (5e-2 if approximate else 1e-3), row
 
 
-@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebook(path):
-    notebook = nbclient.execute(nbformat.read(path, as_version=4), timeout=300)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebook(path, results):
+    notebook = run_notebook(path, results)
+    checked = [code for code in solutions(notebook) if "assert" in code]
+    assert len(checked) == sum(cell.source.count("<details>") for cell in notebook.cells)
+    assert len(checked) >= 2 or not path.name.startswith("0")
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not [output.text for output in outputs if "Warning" in output.get("text", "")]

@@ -18,8 +18,13 @@ class Box(Set):
 
     lower: Array
     upper: Array
-    name, rule = "box", "clipping"
+    name, rule = "equation or inequality", "clipping"
     effort = 0.5
+
+    @property
+    def title(self) -> str:
+        equal = self.lower == self.upper
+        return "equation" if equal.all() else "equation, inequality" if equal.any() else "inequality"
 
     @classmethod
     def between(cls, lower: Array | float, upper: Array | float, size: int) -> "Box":

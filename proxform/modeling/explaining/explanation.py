@@ -1,37 +1,53 @@
 """What a model becomes, without solving it."""
 
 import warnings
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from proxform.atoms.functions.elementwise import Square
-from proxform.atoms.sets.simple import Box, Slab
 from proxform.backends.registry import SOLVERS
-from proxform.modeling.explaining import formulas
-from proxform.modeling.explaining.formulas import Formula, Name, Symbol
+from proxform.modeling.explaining import blocks, formulas, plane
+from proxform.modeling.explaining.formulas import Formula
+from proxform.modeling.explaining.landscape import Landscape, is_planar
+from proxform.modeling.explaining.parts import HEADER, describe, some
 from proxform.modeling.options import parse
 from proxform.modeling.reports import tables
 from proxform.modeling.solving import fitting_methods, misfit, reduce_for
 from proxform.reductions.admission import admit
-from proxform.reductions.affine.functions import Affine
 from proxform.reductions.assembly.reduced import Reduced
-from proxform.reductions.constants import brief
-from proxform.reductions.matching.model import Model
-from proxform.reductions.matching.pieces import Piece
 from proxform.reductions.source import Source
+from proxform.reductions.wording import Letter, brief
 
 CONIC_LIMIT = 2e7  # nonzeros beyond which the conic form is not built just to be measured
-HEADER = ("part", "from", "atom", "prox or projection", "linear map", "where")
+LISTED = 8  # unnamed variables
 
 
 class Explanation:
     """The result of `pf.explain`. It prints as text, and shows as mathematics in a notebook."""
 
+    _blocks: blocks.Layout | None = None
+    _planar: tuple[cp.Problem, bool] | None = None  # a model of two variables, and whether it is geometric
+
     def __init__(self, formula: Formula, rows: list[list[str]], facts: list[str]) -> None:
         self._formula, self._rows, self._facts = formula, rows, facts
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_planar": None}
+
+    def plot(self, xlim: plane.Range | None = None, ylim: plane.Range | None = None) -> Any:
+        """Draw the model, and return the matplotlib figure.
+
+        A model of two variables is drawn in their plane, within `xlim` and `ylim` if those are given, and
+        with its latest solve. Any other is drawn as the blocks of D.
+        """
+        if self._planar is not None:
+            return plane.draw(Landscape(*self._planar), xlim, ylim)
+        if xlim is not None or ylim is not None:
+            raise ValueError("xlim and ylim are for a model that is drawn in the plane of two variables.")
+        if self._blocks is None:
+            raise ValueError("This explanation was stored without a picture: call pf.explain again.")
+        return blocks.draw(self._blocks)
 
     def __repr__(self) -> str:
         return "\n\n".join(
@@ -60,117 +76,29 @@ def explain(problem: cp.Problem, solver: str = "PDHG", *, gp: bool = False, **op
     admit(problem, gp, nonconvex=not gp)
     source = Source(problem, gp)
     reduced = reduce_for(source, chosen)
-    formula, rows = _parts(reduced)
+    formula, rows = describe(reduced)
 
     model, form = source.model, reduced.form
     own = sum(
         model.slots[v.id].columns.stop - model.slots[v.id].columns.start for v in model.problem.variables()
     )
-    fallbacks = list(dict.fromkeys(brief(p.fallback, 40) for p in reduced.pieces if p.fallback is not None))
+    fallbacks = list(
+        dict.fromkeys(brief(p.fallback, model.names) for p in reduced.pieces if p.fallback is not None)
+    )
     why, call = misfit(reduced, chosen), "" if form.convex else ", with nonconvex=True"
+    letters = [n for n in dict.fromkeys(model.names.values()) if isinstance(n, Letter)]
     facts = [
+        *([f"Unnamed variables and their shapes: {some(letters, LISTED)}."] if letters else []),
         f"Size: {own:,} variables of yours, {form.size - own:,} auxiliary, and {form.h.size:,} rows of D.",
-        f"Fell back to cones: {_some(fallbacks) or 'nothing'}.",
+        f"Fell back to cones: {some(fallbacks) or 'nothing'}.",
         f"Methods that apply{call}: {', '.join(fitting_methods(source))}.",
         *([f"{chosen.solver} ({chosen.variant}) does not apply: {why}."] if why else []),
         f"Conic form, for contrast: {_conic_size(problem, reduced, gp)}.",
     ]
-    return Explanation(formula, rows, facts)
-
-
-class _Part(NamedTuple):
-    pieces: list[Piece]
-    names: list[Any]  # of the variables, as items of a formula
-    size: int
-    term: Any  # None if the part is folded
-
-
-def _parts(reduced: Reduced) -> tuple[Formula, list[list[str]]]:
-    model, f = reduced.model, reduced.form.f
-    objective: list[list[Any]] = []
-    constraints: list[list[Any]] = []
-    rows: list[list[str]] = []
-    curved = np.flatnonzero((f.c != 0) | (f.q != 0))
-    if curved.size or model.pairs:
-        names = _names(model, np.concatenate([curved, *(_columns(pair.u) for pair in model.pairs)]))
-        objective.append([Symbol("f"), "(", *names, ")"])
-        kind = "quadratic" if f.P is not None or f.q.any() else "linear"
-        shape = f.P.describe() if f.P is not None else "diagonal" if f.q.any() else "none"
-        rows.append(
-            [
-                "f",
-                "the objective",
-                kind if f.convex else "quadratic, not convex",
-                "gradient",
-                shape,
-                "smooth part",
-            ]
-        )
-    for k, (pieces, names, size, term) in enumerate(_split(reduced), start=1):
-        atom = pieces[0].atom
-        if term is None and isinstance(atom, Box):  # bounds that fused with a sum are no longer a box
-            atom = next((block.atom for block in reduced.form.g if isinstance(block.atom, Slab)), atom)
-        symbol = Symbol("C" if atom.is_set else "g" if term is None else "h", k)
-        grouped = names if len(names) == 1 else ["(", *names, ")"]
-        image = grouped if term is None else [Symbol("D", k), *grouped]
-        image += [] if term is None or term.b is None else ["+", Symbol("b", k)]
-        if atom.is_set:
-            constraints.append([*image, "∈", symbol])
-        elif term is None and isinstance(atom, Square):
-            symbol = Symbol("f")
-        elif term is None:
-            objective.append([symbol, "(", *names, ")"])
-        else:
-            objective.append([symbol, "(", Symbol("z", k), ")"])
-            constraints.append([*image, "−", Symbol("z", k), "∈", "{", "0", "}"])
-        where = "folded" if term is None else "penalised or dualised"
-        where += ", cone form" if any(piece.fallback is not None for piece in pieces) else ""
-        linear = f"identity, {size:,} rows" if term is None else term.D.describe()
-        rows.append([symbol.text, _some(_origins(pieces)), atom.title, atom.rule, linear, where])
-    total = [item for part in objective for item in ("+", *part)][1:] or ["0"]
-    lines = [("subject to" if k == 0 else "", line) for k, line in enumerate(constraints)]
-    return [("minimise", total), *lines], rows
-
-
-def _split(reduced: Reduced) -> Iterator[_Part]:
-    terms = {id(batch): term for (batch, _), term in zip(reduced.term_rows, reduced.form.terms)}
-    for batch in reduced.batches:
-        for side, (groups, term) in enumerate([(batch.folded, None), (batch.pending, terms.get(id(batch)))]):
-            if groups.any():
-                pieces = [piece for piece in batch.pieces if reduced.placement(piece)[side]]
-                names = _names(reduced.model, np.concatenate([_columns(piece.arg) for piece in pieces]))
-                yield _Part(pieces, names, int(groups.sum()) * batch.atom.width, term)
-
-
-def _columns(arg: Affine) -> np.ndarray:
-    return np.concatenate([arg.light.columns, *(_columns(piece.inner) for piece in arg.heavy)])
-
-
-def _names(model: Model, columns: np.ndarray) -> list[Any]:
-    slots = [slot for slot in model.slots.values() if slot.columns.stop > slot.columns.start]
-    own = {variable.id for variable in model.problem.variables()}
-    used = np.unique(np.searchsorted([slot.columns.start for slot in slots], columns, side="right")) - 1
-    found = [Name(slots[k].variable.name()) if slots[k].variable.id in own else Symbol("t") for k in used]
-    names: list[Any] = list(dict.fromkeys(found))
-    return [item for name in (names if len(names) <= 5 else [*names[:4], "…"]) for item in (",", name)][
-        1:
-    ] or ["0"]
-
-
-def _origins(pieces: Sequence[Piece]) -> list[str]:
-    def text(origin: Any) -> str:
-        node = origin.node
-        if isinstance(node, cp.Variable):
-            return f"the attributes of {node.name()}"
-        if isinstance(node, cp.Constraint):
-            return origin.name
-        return node.label or type(node).__name__.removesuffix("Approx") + " in the objective"
-
-    return list(dict.fromkeys(text(piece.origin) for piece in pieces))
-
-
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names) if len(names) <= 3 else f"{', '.join(names[:2])} and {len(names) - 2:,} more"
+    explanation = Explanation(formula, rows, facts)
+    explanation._blocks = blocks.layout(reduced, rows)
+    explanation._planar = (problem, gp) if is_planar(problem) else None
+    return explanation
 
 
 def _conic_size(problem: cp.Problem, reduced: Reduced, gp: bool) -> str:

@@ -13,15 +13,17 @@ RESIDUALS = {"primal_residual": "primal residual", "dual_residual": "dual residu
 NOT_PARAMETERS = {"step", "seconds", "objective", "factored", *RESIDUALS}
 
 
-def _panels(count: int) -> tuple[Any, Any]:
+def panels(count: int, width: float = 4.0, height: float = 3.3) -> tuple[Any, Any]:
     pyplot = optional("matplotlib.pyplot", "Plotting")
-    figure, axes = pyplot.subplots(1, count, figsize=(4.0 * count, 3.3), layout="constrained", squeeze=False)
+    figure, axes = pyplot.subplots(
+        1, count, figsize=(width * count, height), layout="constrained", squeeze=False
+    )
     if "inline" in pyplot.get_backend():  # a notebook would show an open figure a second time
         pyplot.close(figure)
     return figure, axes[0]
 
 
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
     """Matplotlib reads dollars as mathematics, and hides a label that starts with an underscore."""
     return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
 
@@ -32,7 +34,7 @@ def _visible(values: Any) -> Any:
 
 def convergence(history: History, title: str, eps: float) -> Any:
     parameters = [name for name in history if name not in NOT_PARAMETERS]
-    figure, axes = _panels(3 if parameters else 2)
+    figure, axes = panels(3 if parameters else 2)
     steps = history["step"]
     axes[0].plot(steps, history["objective"])
     axes[0].set(xlabel="step", ylabel="objective")
@@ -59,8 +61,8 @@ def convergence(history: History, title: str, eps: float) -> Any:
 
 def comparison(seconds: Mapping[str, tuple[float, float] | str], histories: Mapping[str, History]) -> Any:
     """Each solver has its compile and solve times, or a word on why it has none."""
-    figure, axes = _panels(2 if histories else 1)
-    labels = [_plain(label) for label in seconds]
+    figure, axes = panels(2 if histories else 1)
+    labels = [plain(label) for label in seconds]
     compiling, solving = np.array([(0, 0) if isinstance(s, str) else s for s in seconds.values()], float).T
     axes[0].barh(labels, compiling, color="silver", label="compile")
     bars = axes[0].barh(labels, solving, left=compiling, label="solve")
@@ -71,7 +73,7 @@ def comparison(seconds: Mapping[str, tuple[float, float] | str], histories: Mapp
     axes[0].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     for label, history in histories.items():
         worst = np.max([history[name] for name in RESIDUALS], axis=0)
-        axes[1].semilogy(history["step"], _visible(worst), label=_plain(label))
+        axes[1].semilogy(history["step"], _visible(worst), label=plain(label))
     if histories:
         axes[1].set(xlabel="step", ylabel="largest relative residual")
         axes[1].legend()

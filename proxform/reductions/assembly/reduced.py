@@ -19,11 +19,11 @@ from proxform.reductions.assembly.batches import Batch, batches
 from proxform.reductions.assembly.compression import compressed
 from proxform.reductions.assembly.equations import affine_set, is_equation
 from proxform.reductions.assembly.folding import Folding
-from proxform.reductions.constants import brief
 from proxform.reductions.matching.model import Model
 from proxform.reductions.matching.pieces import Piece
 from proxform.reductions.matching.quadratic import quadratic
 from proxform.reductions.memo import Memo
+from proxform.reductions.wording import brief
 
 NUDGE = 1e-8  # relative: a prox step this short shows a function's slope, well above rounding
 

@@ -14,9 +14,10 @@ from proxform.atoms.sets.simple import Box
 from proxform.reductions import hooks
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.rules import Lower, packed
-from proxform.reductions.constants import brief, by_groups, flat, infinite_data
+from proxform.reductions.constants import by_groups, flat, infinite_data
 from proxform.reductions.matching.pieces import Dual, Piece
 from proxform.reductions.nodes import SetConstraint
+from proxform.reductions.wording import brief
 
 SCALAR_ARITHMETIC = cp.AddExpression, hooks.NegExpression, cp.MulExpression, hooks.DivExpression
 

@@ -21,7 +21,7 @@ from proxform.reductions import hooks
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.variables import Slot
 from proxform.reductions.changes import mark
-from proxform.reductions.constants import brief, by_groups, infinite_data, require_room
+from proxform.reductions.constants import by_groups, infinite_data, require_room
 from proxform.reductions.evaluation import Evaluator, Magnitudes
 from proxform.reductions.matching import constraints
 from proxform.reductions.matching.functions import grouped, match
@@ -30,6 +30,7 @@ from proxform.reductions.matching.pieces import Origin, Piece
 from proxform.reductions.matching.quadratic import Pair, as_pair, is_convex
 from proxform.reductions.matching.sublevel import sublevel_set
 from proxform.reductions.nodes import UserFunction
+from proxform.reductions.wording import brief
 
 TRACE = 1e-8  # of the largest weight; the objective moves by about as much
 EXACT = 1e-12  # an exponent this close to a fraction is that fraction
@@ -190,7 +191,7 @@ class Model:
             return
         if not is_convex(node, weights):
             raise cp.error.DCPError(
-                f"The term {brief(node)} of the objective is neither convex nor quadratic."
+                f"The term {brief(node, self.names)} of the objective is neither convex nor quadratic."
             )
         found = match(node, self.lower) if self._is_simple(node) else None
         if found is None:
@@ -219,11 +220,13 @@ class Model:
             return self._add(constraints.RULES[kind](constraint, self.lower)) if constraint.size else None
         if kind is cp.FiniteSet:
             raise cp.SolverError(
-                f"The constraint {brief(constraint)} is discrete. Use a mixed-integer solver or, as a "
-                "heuristic, write it with integer variables or with pf.member."
+                f"The constraint {brief(constraint, self.names)} is discrete. Use a mixed-integer solver "
+                "or, as a heuristic, write it with integer variables or with pf.member."
             )
         if kind not in hooks.ApproxCone2Cone.CANON_METHODS:
-            raise cp.SolverError(f"proxform's solvers do not support the constraint {brief(constraint)}.")
+            raise cp.SolverError(
+                f"proxform's solvers do not support the constraint {brief(constraint, self.names)}."
+            )
         main, others = hooks.ApproxCone2Cone.CANON_METHODS[kind](constraint, constraint.args)
         for part in (main, *others):
             self._constrain(part)
@@ -269,7 +272,7 @@ class Model:
             args = [self.lower.stand_in(arg) for arg in node.args]
             bound, cones = hooks.CANON_METHODS[type(node)](node, args, solver_context=hooks.context(node))
         else:
-            raise cp.SolverError(f"proxform's solvers do not support the atom {brief(node)}.")
+            raise cp.SolverError(f"proxform's solvers do not support the atom {brief(node, self.names)}.")
         for cone in cones:
             self._constrain(cone)
         bound = cp.Expression.cast_to_const(bound)

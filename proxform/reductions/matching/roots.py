@@ -10,7 +10,8 @@ from scipy.linalg.lapack import dpotrf
 from proxform.arrays import Array, Matrix, dense
 from proxform.operators import extreme_eigenvalues
 from proxform.reductions import hooks
-from proxform.reductions.constants import brief, constant
+from proxform.reductions.constants import constant
+from proxform.reductions.wording import brief
 from proxform.warning import warn
 
 ROUNDING = 1e-15  # times the order and the largest eigenvalue: a smaller eigenvalue is a rounded zero
