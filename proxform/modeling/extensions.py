@@ -14,7 +14,7 @@ from proxform.operators.distributed import RowBlocks
 from proxform.operators.external import External
 from proxform.reductions.constants import constant
 from proxform.reductions.nodes import MappedExpression, SetConstraint, UserFunction
-from proxform.reductions.wording import shorten
+from proxform.reductions.wording import brief
 
 
 class LinearMap:
@@ -85,9 +85,7 @@ def member(expr: Any, project: Callable[..., Any], convex: bool = True) -> cp.Co
     atom = CustomSet(
         np.ones(1), checked(project, "project", expr.shape, expr.shape), bool(convex), width=expr.size
     )
-    return SetConstraint(
-        expr, atom, np.arange(expr.size), f"member({shorten(expr, 30)}, {_name(project, 'set')})"
-    )
+    return SetConstraint(expr, atom, np.arange(expr.size), f"member({brief(expr)}, {_name(project, 'set')})")
 
 
 def checked(function: Any, role: str, shape: tuple[int, ...], returns: tuple[int, ...]) -> Checked:

@@ -12,7 +12,7 @@ from proxform.atoms.sets.nonconvex import Complementary, SparseSet, Sphere
 from proxform.atoms.sets.simple import Box
 from proxform.reductions.constants import by_groups
 from proxform.reductions.nodes import SetConstraint
-from proxform.reductions.wording import brief, shorten
+from proxform.reductions.wording import brief
 
 ONE = np.ones(1)
 
@@ -23,14 +23,14 @@ def sparse(x: Any, k: int, axis: int | None = None) -> cp.Constraint:
     if axis is not None and not (isinstance(axis, Integral) and -x.ndim <= axis < x.ndim):
         raise ValueError(f"The axis of pf.sparse is {axis!r}, but the expression has {x.ndim} dimensions.")
     width = x.size if axis is None else x.shape[axis]
-    text = f"sparse({shorten(x, 30)}, {k}{'' if axis is None else f', axis={axis}'})"
+    text = f"sparse({brief(x)}, {k}{'' if axis is None else f', axis={axis}'})"
     return SetConstraint(x, _sparse_set(x.size // width, width, k), by_groups(x.shape, axis), text)
 
 
 def low_rank(X: Any, r: int) -> cp.Constraint:
     """The matrix X has rank at most r."""
     X, r = _matrix(X, "pf.low_rank"), _count(r, "r of pf.low_rank")
-    return _on_spectrum(X, _sparse_set(1, min(X.shape), r), f"low_rank({shorten(X, 30)}, {r})")
+    return _on_spectrum(X, _sparse_set(1, min(X.shape), r), f"low_rank({brief(X)}, {r})")
 
 
 def sphere(x: Any, radius: float = 1) -> cp.Constraint:
@@ -39,7 +39,7 @@ def sphere(x: Any, radius: float = 1) -> cp.Constraint:
     if not (isinstance(radius, Real) and 0 < radius < np.inf):
         raise ValueError(f"The radius of pf.sphere must be a positive number, not {radius!r}.")
     atom = Sphere(ONE, float(radius) * ONE, width=x.size)
-    return SetConstraint(x, atom, np.arange(x.size), f"sphere({shorten(x, 30)}, {radius})")
+    return SetConstraint(x, atom, np.arange(x.size), f"sphere({brief(x)}, {radius})")
 
 
 def orthonormal(U: Any) -> cp.Constraint:
@@ -50,7 +50,7 @@ def orthonormal(U: Any) -> cp.Constraint:
             f"A matrix of shape {U.shape} cannot have orthonormal columns; for rows, pass its transpose."
         )
     ones = _UnitSpectrum(np.ones(U.shape[1]), np.ones(U.shape[1]), np.ones(U.shape[1]))
-    return _on_spectrum(U, ones, f"orthonormal({shorten(U, 30)})")
+    return _on_spectrum(U, ones, f"orthonormal({brief(U)})")
 
 
 def complementary(x: Any, y: Any) -> cp.Constraint:
@@ -59,7 +59,7 @@ def complementary(x: Any, y: Any) -> cp.Constraint:
     if x.shape != y.shape:
         raise ValueError(f"pf.complementary needs equal shapes, not {x.shape} and {y.shape}.")
     pairs = cp.vstack([cp.vec(x, order="F"), cp.vec(y, order="F")])
-    text = f"complementary({shorten(x, 20)}, {shorten(y, 20)})"
+    text = f"complementary({brief(x)}, {brief(y)})"
     return SetConstraint(pairs, Complementary(np.ones(x.size), width=2), np.arange(pairs.size), text)
 
 

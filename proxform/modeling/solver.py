@@ -96,7 +96,7 @@ def _build_chain(problem: cp.Problem, solver: Any, gp: bool, given: dict[str, An
 
 
 def register() -> None:
-    hooks.SOLVER_MAP_CONIC.update({name: ProxSolver(name) for name in SOLVERS})
+    hooks.list_solvers({name: ProxSolver(name) for name in SOLVERS})
     hooks.intercept_chains(_build_chain)
     hooks.intercept_values(stated_value)
     hooks.intercept_bisection(bisect)

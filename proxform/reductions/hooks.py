@@ -1,5 +1,6 @@
 """Every name that proxform takes from outside CVXPY's public interface."""
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -25,7 +26,7 @@ try:
     from cvxpy.reductions.eval_params import EvalParams
     from cvxpy.reductions.solution import Solution
     from cvxpy.reductions.solvers import bisection
-    from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
+    from cvxpy.reductions.solvers.defines import INSTALLED_SOLVERS, SOLVER_MAP_CONIC
     from cvxpy.reductions.solvers.solver import Solver
     from cvxpy.reductions.solvers.solving_chain import SolvingChain
     from cvxpy.transforms.partial_optimize import PartialProblem
@@ -45,6 +46,19 @@ MOVES = [index.index, index.special_index, promote.Promote, diag.diag_mat, cp.re
 MOVES += [hstack.Hstack, vstack.Vstack, concatenate.Concatenate, cp.upper_tri, cp.broadcast_to]
 Huber = type(cp.huber(0.0))  # cp.huber itself need not be a class
 DiagonalMatrix = diag.diag_vec
+
+
+def list_solvers(solvers: dict[str, Solver]) -> None:
+    """Add them to `cp.installed_solvers()`, and to the copies that libraries made of it on import.
+
+    A worker may unpickle a library's estimator before our name in it, so users cannot fix the order.
+    CVXPY's own copy stays as it is, because its default solver is chosen from it.
+    """
+    SOLVER_MAP_CONIC.update(solvers)
+    for module in [module for module in list(sys.modules.values()) if type(module) is type(sys)]:
+        copy = vars(module).get("INSTALLED_SOLVERS")
+        if isinstance(copy, list) and copy is not INSTALLED_SOLVERS and copy == INSTALLED_SOLVERS:
+            copy.extend(solvers)
 
 
 def intercept_chains(build: Callable[..., Any]) -> None:

@@ -81,6 +81,10 @@ def _number(node: Any) -> Any:
     return node.value if isinstance(node, cp.Constant) and not node.shape else None
 
 
+def _is_ones(node: Any) -> bool:
+    return isinstance(node, cp.Constant) and isinstance(node.value, np.ndarray) and (node.value == 1).all()
+
+
 def _differenced(node: Any) -> Any:
     """x, if the node is one slice of x less another."""
     if _kind(node) == "AddExpression" and list(map(_kind, node.args)) == ["index", "NegExpression"]:
@@ -117,6 +121,8 @@ def _call(node: Any) -> tuple[str, list[Any]]:
             return "tv", images[::2]
     if kind == "Pnorm" and node.p != 2:
         return "pnorm", [*args, f"{float(node.p):g}", *axis]
+    if kind == "Sum" and _kind(args[0]) == "Pnorm" and (total := _call(args[0]))[0] == "tv":
+        return total
     if kind == "MappedExpression":
         return "linear_map", args
     extra = [node.M] if kind == "huber" else [str(node.k)] if kind == "sum_largest" else []
@@ -145,6 +151,12 @@ def _text(node: Any, names: Mapping[int, str], depth: int) -> str:
         return ("[{}]" if node.shape else "{}").format(", ".join(f"{v:.4g}" for v in np.ravel(node.value)))
     if depth == 0 or not all(isinstance(arg, cp.Expression) for arg in args):
         return "…"
+    if hasattr(node, "text") and isinstance(node, cp.Constraint):  # one of our own sets
+        return node.text.replace(f"({brief(args[0])}", f"({inner(args[0])}", 1)
+    if kind == "MulExpression" and _is_ones(args[0]) and args[0].shape[1:] == (1,):  # CVXPY's broadcasting
+        return inner(args[1], True)
+    if kind == "MulExpression" and _is_ones(args[1]) and args[1].shape[:-1] == (1,):
+        return inner(args[0], True)
     if kind in ("Promote", "broadcast_to", "reshape") or kind.endswith("_wrap"):
         return inner(args[0], True)
     if kind == "AddExpression":
@@ -169,7 +181,7 @@ def _key(node: Any) -> str:
         if isinstance(part, slice):
             ends = part.start, part.stop, *[part.step] * (part.step is not None)
             return ":".join("" if end is None else str(end) for end in ends)
-        return str(part) if isinstance(part, int | np.integer) else "…"
+        return str(part) if isinstance(part, int | np.integer | None) else "…"
 
     key = node.get_data()[-1]
     return ", ".join(map(text, key if isinstance(key, tuple) else [key]))

@@ -102,7 +102,7 @@ def test_explain_shows_the_form(rng):
         "folded",
         "small",
         "cone form",
-        "Fell back to cones: Pnorm",
+        "Fell back to cones: pnorm(w[:3], 3)",
     ):
         assert words in text
     assert "FISTA (fista) does not apply" in text and "ADMM" in text and "nonzeros" in text

@@ -33,6 +33,14 @@ def test_a_constant_brings_the_solver_to_a_fresh_process():
     assert done.stdout.split() == [b"2"], done.stderr
 
 
+def test_a_list_of_solvers_that_was_copied_before_our_import_gets_our_names():
+    code = "import cvxpy as cp; INSTALLED_SOLVERS = cp.installed_solvers(); import proxform; "
+    code += "assert sorted(INSTALLED_SOLVERS) == sorted(cp.installed_solvers()); "
+    code += "assert 'PDHG' not in cp.reductions.solvers.defines.INSTALLED_SOLVERS"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True)
+    assert done.returncode == 0, done.stderr
+
+
 @pytest.mark.parametrize(
     ("given", "eps"),
     [

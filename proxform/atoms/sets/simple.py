@@ -18,7 +18,7 @@ class Box(Set):
 
     lower: Array
     upper: Array
-    name, rule = "equation or inequality", "clipping"
+    name, rule = "box", "clipping"
     effort = 0.5
 
     @property

@@ -23,7 +23,7 @@ from proxform.reductions.wording import names_in, symbol
 
 Field: TypeAlias = Callable[[Array], Array]  # from points, as rows, to a value for each
 
-ROUGH = {"eps": 1e-4, "max_iters": 2000, "progress": False}  # of the solves that only place the window
+PLACING = {"eps": 1e-8, "max_iters": 2000, "progress": False}  # of the solves that only place the window
 APART = 12  # constraints that are looked for one by one, if they have no common point
 # For each kind of constraint, an expression that is at most zero where it holds.
 EXCESS: dict[Any, Callable[[Any], Any]] = {
@@ -94,7 +94,7 @@ class Landscape:
             problem.objective,
             *(sense(entry) for entry in entries for sense in (cp.Minimize, cp.Maximize)),
         ]
-        nearest = cp.Minimize(entries[0] ** 2 + entries[1] ** 2)
+        nearest = cp.Minimize(cp.norm1(cp.hstack(entries)))
         found = [point for goal in (*goals, nearest) for point in self._solved(goal, problem.constraints)]
         found = found or [p for c in problem.constraints[:APART] for p in self._solved(nearest, [c])]
         return np.reshape(found, (-1, 2))
@@ -102,7 +102,9 @@ class Landscape:
     def _solved(self, goal: Any, constraints: list[Any]) -> Iterator[Array]:
         started, problem = time.perf_counter(), cp.Problem(goal, constraints)
         convex = self.gp or (problem.is_dcp() and not problem.is_mixed_integer())
-        options = parse("PDHG", ROUGH) if convex else parse("PDA", ROUGH | {"nonconvex": True, "restarts": 3})
+        options = (
+            parse("PDHG", PLACING) if convex else parse("PDA", PLACING | {"nonconvex": True, "restarts": 3})
+        )
         with suppress(cp.SolverError, cp.error.DCPError, cp.error.DGPError):
             with warnings.catch_warnings(action="ignore"):
                 admit(problem, self.gp, not convex)
@@ -132,6 +134,7 @@ class Landscape:
 
         def masked(points: Array) -> Array:
             values = field(points).reshape(len(points), -1).astype(float)
+            values[(points < 0).any(axis=1) & self.gp] = np.nan
             for edge in edges:
                 values[(edge(points).reshape(len(points), -1) > 0).any(axis=1)] = np.nan
             return values

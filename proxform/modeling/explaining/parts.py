@@ -67,7 +67,7 @@ def describe(reduced: Reduced) -> tuple[Formula, list[list[str]]]:
             constraints.append([*image, "−", Symbol("z", k), "∈", "{", "0", "}"])
         where = "folded" if term is None else "penalised or dualised"
         where += ", cone form" if any(piece.fallback is not None for piece in pieces) else ""
-        linear = f"identity, {size:,} rows" if term is None else term.D.describe()
+        linear = f"identity, {size:,} row{'s' * (size != 1)}" if term is None else term.D.describe()
         rows.append([symbol.text, some(_origins(pieces)), title, atom.rule, linear, where])
     total = [item for part in objective for item in ("+", *part)][1:] or ["0"]
     lines = [("subject to" if k == 0 else "", line) for k, line in enumerate(constraints)]

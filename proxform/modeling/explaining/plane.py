@@ -14,6 +14,7 @@ Range: TypeAlias = tuple[float, float]
 GRID = 121  # points along each side
 LINES, LISTED = 60, 12  # rows of one constraint that are drawn singly, and constraints in the legend
 ALIKE = 4.0  # axes whose spans differ by less get one scale
+ZERO = 1e-6  # landmarks that are all this near the origin show only the solver's accuracy
 ACTIVE = 1e-4  # of the window: a boundary this near the answer is active
 COLOURS = [f"C{k}" for k in (0, 1, 2, 4, 5, 6, 8, 9)]
 SHADE = "#dcecf7"
@@ -45,6 +46,7 @@ def draw(model: Landscape, xlim: Range | None, ylim: Range | None) -> Any:
 def _window(model: Landscape, seen: Array, *limits: Range | None) -> tuple[Array, Array]:
     points = np.vstack([seen, model.landmarks()]) if any(given is None for given in limits) else seen
     points = points[np.isfinite(points).all(axis=1)]
+    points = points * (np.abs(points) > ZERO).any()
     low, high = (points.min(axis=0), points.max(axis=0)) if len(points) else np.zeros((2, 2))
     middle, span = (low + high) / 2, high - low
     span = np.where(span > 1e-3 * np.abs(middle) + 1e-6 * span.max() + 1e-12, span, 0)
