@@ -15,7 +15,9 @@ default_role, autodoc_typehints = "code", "none"
 
 def mathml(template, display):
     def visit(writer, node):
-        writer.body.append(template.format(convert(node.astext(), display=display)))
+        if "\\" in (typeset := convert(node.astext(), display=display)):
+            raise ValueError(f"The formula {node.astext()} has a command that cannot be typeset.")
+        writer.body.append(template.format(typeset))
         raise nodes.SkipNode
 
     return visit, None
