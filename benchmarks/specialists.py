@@ -17,7 +17,7 @@ from sklearn import linear_model, svm
 from proxform.modeling.comparing.isolation import Isolated
 
 RACES, TWINS = {}, {}
-ACCURACY = 1e-5  # of the objective, relative to the best answer
+ACCURACY = 1e-5  # of the objective, relative to the library's at its tightest tolerance
 TOLERANCES = 10.0 ** -np.arange(2, 11)
 LIMIT = 10  # seconds for one solve of a twin
 
@@ -111,8 +111,8 @@ def transport(draw):
 @race("POT")
 def entropic_transport(draw):
     data, cost, balance = shipping(draw, plan := cp.Variable((250, 350)))
-    problem = minimise(cost - 0.02 * cp.sum(cp.entr(plan)), *balance)
-    return problem, lambda tol: ot.sinkhorn(*data, 0.02, stopThr=tol, numItermax=10**4)
+    problem = minimise(cost - 0.01 * cp.sum(cp.entr(plan)), *balance)
+    return problem, lambda tol: ot.sinkhorn(*data, 0.01, stopThr=tol, numItermax=10**4)
 
 
 def fastest(action, *arguments):
@@ -145,7 +145,7 @@ def times_of(problem, library):
     """Ours, and the library's at the tolerance that suits it best. NaN stands for no accurate answer."""
     runs = [fastest(by_pdhg, problem), *(fastest(library, tol) for tol in TOLERANCES)]
     seconds, values = np.transpose([(time, objective_at(problem, point)) for time, point in runs])
-    seconds[values > values.min() + ACCURACY * abs(values.min())] = np.nan
+    seconds[~(np.abs(values - values[-1]) <= ACCURACY * abs(values[-1]))] = np.nan
     return seconds[0], np.nanmin(seconds[1:])
 
 
