@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
+from itertools import count
 
 import numpy as np
 
-from proxform.arrays import norm, rms
+from proxform.arrays import Array, norm, rms
 from proxform.atoms.functions.spectral import OfEigenvalues, OfSingularValues, PSDCone
 from proxform.backends.newton.interior import Estimate, interior_points
 from proxform.backends.newton.lifts import has_lift, lift
@@ -42,14 +43,16 @@ def with_finish(
     work.kept.needed_newton = False
     if not (work.polish and work.form.convex and all(has_lift(b.atom) for b in (*work.form.g, *work.form.h))):
         yield from points
-    while True:
-        saddle = yield from _until_it_pays(work, points, trial)
+    for attempt in count():
+        saddle, at = yield from _until_it_pays(work, points, trial)
         work.kept.needed_newton = True
-        best = yield from _newton_steps(work, saddle)
+        best = yield from _newton_steps(work, saddle, None if attempt else _guess(saddle.program, at))
         points, trial = points if best is None else run(work, best), RETRY * trial
 
 
-def _until_it_pays(work: Workspace, points: Iterator[Point], trial: float) -> Generator[Point, None, Saddle]:
+def _until_it_pays(
+    work: Workspace, points: Iterator[Point], trial: float
+) -> Generator[Point, None, tuple[Saddle, Point]]:
     """Working out the price has a price too. So it rises in stages, and the run earns each of them."""
     form, budget, spent, checks = work.form, 0.0, 0.0, len(work.errors)
     at = form.start()
@@ -75,7 +78,7 @@ def _until_it_pays(work: Workspace, points: Iterator[Point], trial: float) -> Ge
     yield from earn(np.inf if plan is None else price + STEPS * (plan.factor + SOLVES * plan.solve))
     assert plan is not None
     saddle.set_up(plan)
-    return saddle
+    return saddle, at
 
 
 def _least_price(form: ProxForm) -> float:
@@ -112,11 +115,22 @@ def conic_program(work: Workspace, at: Point) -> Program:
     return sketch.program(primal * max(scaling.dual, rms(at.y / scaling.D)))
 
 
-def _newton_steps(work: Workspace, saddle: Saddle) -> Generator[Point, None, Point | None]:
+def _guess(program: Program, at: Point) -> tuple[Array, Array] | None:
+    """u and z at a point, which gives them if the program has only bounds and no auxiliary variables."""
+    if at.s is None or program.c.size > at.x.size or any(cone.width > 1 for cone in program.cones):
+        return None
+    cost, L = program.slopes
+    slopes = np.concatenate((at.s(), at.y)) - cost
+    return at.x / program.units, L.apply(slopes) / L.entrywise(2).apply(np.ones(slopes.size))
+
+
+def _newton_steps(
+    work: Workspace, saddle: Saddle, guess: tuple[Array, Array] | None
+) -> Generator[Point, None, Point | None]:
     """It returns its best point, if that is far better than where it began."""
     best, least, mus = None, work.errors[-1][1] / GAIN, [np.inf] * PATIENCE
     with suppress(np.linalg.LinAlgError):
-        for estimate in interior_points(saddle):
+        for estimate in interior_points(saddle, guess):
             if not 1e-24 < estimate.mu < mus[-PATIENCE] / 2:
                 break
             mus.append(estimate.mu)

@@ -18,6 +18,7 @@ from proxform.backends.newton.program import Program
 from proxform.backends.newton.system import Saddle, parts
 from proxform.operators import Sparse
 
+CENTRE = 0.03  # its share in a start from a guess
 INSIDE = 0.99  # share of the way to the boundary
 SHORTEST = 1e-4  # a step below this is a failure
 ACCURACY = 1e-2  # of a solve, times μ
@@ -42,9 +43,11 @@ class Direction(NamedTuple):
     kappa: float
 
 
-def interior_points(saddle: Saddle) -> Iterator[Estimate]:
-    """It ends when no step can be made."""
+def interior_points(saddle: Saddle, guess: tuple[Array, Array] | None = None) -> Iterator[Estimate]:
+    """It ends when no step can be made. A guess at u and z may be given if all cones are orthants."""
     method, centred = Embedding(saddle.program, saddle), 0
+    if guess is not None:
+        method.start_near(*guess)
     while True:
         method.linearise()
         affine = method.direction(1.0, method.lam, method.tau * method.kappa)
@@ -72,6 +75,16 @@ class Embedding:
             self.s[rows], self.z[rows] = (part.ravel() for part in cone.centre())
         self.degree = 1 + sum(cone.count * cone.degree for cone in program.cones)
         self.framed = [(cone, rows) for cone, rows in self.parts if cone.width > 1]
+
+    def start_near(self, u: Array, z: Array) -> None:
+        """The warm start of Skajaa, Andersen and Ye: a mean of the guess and the centre."""
+        s, free = np.maximum(self.program.b - self.A.apply(u), 0), self.program.soft.size
+        s[:free], z = 0.0, np.concatenate((z[:free], np.maximum(z[free:], 0)))
+        self.u, self.s, self.z = (
+            (1 - CENTRE) * guess + CENTRE * centre
+            for guess, centre in zip((u, s, z), (self.u, self.s, self.z))
+        )
+        self.kappa = (CENTRE + dot(self.s, self.z)) / self.degree
 
     def linearise(self) -> None:
         """The residuals, the factor, and the part of each direction that goes with dτ."""
