@@ -22,7 +22,7 @@ import proxform as pf
 
 warnings.filterwarnings("ignore", "Solution may be inaccurate|.* stopped after|.* too many subexpressions")
 
-REPEATS = 5  # of each measurement of memory and growth
+REPEATS = 3  # of each measurement of memory and growth
 
 
 def apart(function, *arguments):
@@ -44,11 +44,8 @@ def seconds(action):
     return time.perf_counter() - started
 
 
-def per_step(problem, **options):
-    """Seconds for each step of a solve, with its stopping tests, and without the set-up before the first."""
-    problem.solve(solver="PDHG", **options)
-    history = problem.solver_stats.extra_stats.history
-    return (history["seconds"][-1] - history["seconds"][0]) / (history["step"][-1] - history["step"][0])
+def solve_time(problem, solver="PDHG", **options):
+    return seconds(lambda: problem.solve(solver=solver, **options))
 
 
 def baseline():
@@ -60,18 +57,15 @@ def baseline():
 def large_lasso():
     before = baseline()
     A, b, weight = models.lasso_data(models.Draw(0, 1), 2000, 10_000)
-    step, x = per_step(models.lasso_of(A, b, weight)), np.ones(10_000)
+    whole, x = solve_time(models.lasso_of(A, b, weight)), np.ones(10_000)
     products = np.mean([seconds(lambda: (A @ x) @ A) for _ in range(40)])
-    return (peak() - before) / A.nbytes, step / products
-
-
-def growing_lasso(m, n):
-    return lambda draw, k: models.lasso_of(*models.lasso_data(draw, round(m * k**0.5), round(n * k**0.5)))
+    return (peak() - before) / A.nbytes, whole / products
 
 
 GROWING = {
-    "lasso, 1,000 × 5,000": growing_lasso(1000, 5000),
-    "lasso, 2,000 × 10,000": growing_lasso(2000, 10_000),
+    "lasso": lambda draw, k: models.lasso_of(
+        *models.lasso_data(draw, int(1500 * k**0.5), int(7500 * k**0.5))
+    ),
     "sparse LP": lambda draw, k: models.lp(draw, draw.thin(10_000 * k, 20_000 * k, 20)),
     "TV denoising": lambda draw, k: models.tv_image(models.Draw(0, 2.5 * k**0.5)),
     "control, built in a loop": lambda draw, k: models.control_of(draw, 30, 10, 200 * k),
@@ -81,24 +75,22 @@ GROWING = {
 def grown(name, factor):
     before = baseline()
     problem = GROWING[name](models.Draw(0, 1), factor)
-    mean, history = per_step(problem, max_iters=60), problem.solver_stats.extra_stats.history
-    stretches = np.diff(history["seconds"]) / np.diff(history["step"])
-    return mean, np.median(np.repeat(stretches, np.diff(history["step"]).astype(int))), peak() - before
+    return solve_time(problem, max_iters=60, polish=False) / problem.solver_stats.num_iters, peak() - before
 
 
 def size():
-    memory, step = np.median([apart(large_lasso) for _ in range(REPEATS)], 0)
+    memory, whole = np.median([apart(large_lasso) for _ in range(REPEATS)], 0)
     rows = []
     for name in GROWING:
         pairs = [[apart(grown, name, factor) for factor in (1, 10)] for _ in range(REPEATS)]
         small, large = np.median(pairs, 0)
         growth = [f"{ratio:.1f}×" for ratio in large / small]
-        rows.append([name, f"{small[0] * 1e3:.2f} ms", f"{small[2] / 1e6:.0f} MB", *growth])
-    header = ["model", "mean step", "memory", "growth of the mean step", "of the median step", "of memory"]
+        rows.append([name, f"{small[0] * 1e3:.2f} ms", f"{small[1] / 1e6:.0f} MB", *growth])
     return (
         f"A dense 2,000 × 10,000 lasso peaks at {memory:.2f} times the bytes of its matrix, the matrix "
-        f"included, above the interpreter's own. One step costs {step:.2f} times its two matrix products.\n\n"
-        + table(header, rows)
+        f"included, above the interpreter's own. Its solve takes as long as {whole:.0f} pairs of products "
+        "with that matrix.\n\n"
+        + table(["model", "time for each step", "memory", "growth of that time", "of memory"], rows)
     )
 
 
@@ -124,6 +116,16 @@ def lasso_path(warm):
     for parameter.value in np.geomspace(10 * weight, weight / 10, 30):
         problem.solve(solver="PDHG", warm_start=warm)
     return time.perf_counter() - started
+
+
+def rebalancing(solver):
+    """A portfolio of 50 assets, solved again for each day's forecast."""
+    draw, w, forecast = models.Draw(0, 1), cp.Variable(50), cp.Parameter(50)
+    risk, times = cp.sum_squares(draw.normal(10, 50) @ w) + cp.sum_squares(w), []
+    problem = models.minimise(risk - forecast @ w, cp.sum(w) == 1, w >= 0, w <= 0.1)
+    for forecast.value in np.cumsum(0.2 * draw.normal(100, 50), axis=0):
+        times.append(solve_time(problem, solver))
+    return np.median(times)
 
 
 def first_solve(solver, folder=None, **environment):
@@ -173,6 +175,9 @@ def overhead():
             for solver in ("PDHG", "CLARABEL")
         )
         rows.append(row(f"a ten-variable {name}", ours, "Clarabel", theirs))
+    ours = rebalancing("PDHG")
+    for peer in ("Clarabel", "OSQP"):
+        rows.append(row("a re-solve of a small portfolio", ours, peer, rebalancing(peer.upper())))
     cache = tempfile.mkdtemp()
     empty = first_solve("PDHG", NUMBA_CACHE_DIR=cache)
     ours, theirs = np.median(
@@ -218,9 +223,10 @@ def tall_lasso(rows, on_cluster):
     from distributed import Client
 
     def solve(A, matrix):
+        baseline()
         b, x = A[:, :10].sum(axis=1).compute() + np.random.default_rng(0).normal(size=rows), cp.Variable(1000)
         problem = models.minimise(cp.sum_squares(pf.linear_map(matrix) @ x - b) / rows + 0.2 * cp.norm1(x))
-        return per_step(problem), problem.solver_stats.num_iters, problem.status, peak()
+        return solve_time(problem), problem.solver_stats.num_iters, problem.status, peak()
 
     A = da.random.default_rng(0).standard_normal((rows, 1000), chunks=(max(rows // 16, 12_500), 1000))
     if not on_cluster:
@@ -246,9 +252,7 @@ def dask():
                 f"{far / near:.1f}",
             ]
         )
-    return table(
-        ["matrix", "status", "steps", "client's peak", "s per step, Dask", "in memory", "ratio"], lines
-    )
+    return table(["matrix", "status", "steps", "client's peak", "seconds, Dask", "in memory", "ratio"], lines)
 
 
 SECTIONS = {section.__name__: section for section in (size, overhead, completion, dask)}

@@ -20,7 +20,7 @@ from proxform.room import fits
 
 FLOP = 0.025  # nanoseconds for one dense floating-point operation
 RUN, FACTORS = 90, 7  # steps and factorisations in a typical run
-SLIGHT = 50  # operations for each nonzero: a factor this cheap needs no exact count
+SLIGHT = 1500  # operations for each nonzero: a factor this cheap costs less than an exact count
 BORDER = 5e4  # entries in full rows, from which they are kept out of a sparse factor
 
 

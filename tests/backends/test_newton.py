@@ -108,8 +108,8 @@ def test_no_newton_step_without_the_memory(monkeypatch):
 
 
 def test_the_run_goes_on_from_the_best_point_of_a_finish_that_fails(monkeypatch):
-    def failing(saddle):
-        for estimate in interior.interior_points(saddle):
+    def failing(*arguments):
+        for estimate in interior.interior_points(*arguments):
             if estimate.mu < 1e-6:
                 raise np.linalg.LinAlgError
             yield estimate
@@ -123,6 +123,17 @@ def test_the_run_goes_on_from_the_best_point_of_a_finish_that_fails(monkeypatch)
     last = np.flatnonzero(np.isfinite(history["barrier"]))[-1]
     assert problem.status == "optimal"
     assert history["gap"][last + 1] < 1e-3
+
+
+def test_a_finish_that_starts_near_the_iterate_takes_fewer_steps(monkeypatch):
+    def newton_steps(seed):
+        rng, x = np.random.default_rng(seed), cp.Variable(300, nonneg=True)
+        A = rng.standard_normal((150, 300))
+        return report(solved(cp.Minimize(rng.random(300) @ x), A @ x == A @ rng.random(300))).newton_steps
+
+    near = sum(map(newton_steps, range(3)))
+    monkeypatch.setattr(finish, "_guess", lambda *_: None)
+    assert 0 < near < 0.85 * sum(map(newton_steps, range(3)))
 
 
 def test_newton_steps_are_shown_apart(capsys):

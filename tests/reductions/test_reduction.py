@@ -8,6 +8,7 @@ from support import assert_agrees, form_of, solved
 x, X = cp.Variable(6), cp.Variable((3, 4))
 A = np.random.default_rng(0).standard_normal((8, 6))
 r = A @ x - 1
+BOX = "equation or inequality"
 
 
 def outline(form):
@@ -42,13 +43,13 @@ def test_spellings_give_one_form(spellings, rng):
 @pytest.mark.parametrize(
     ("constraints", "in_g", "in_h"),
     [
-        ([x >= 0, x <= 1, x[2] == 0.5], ["box"], []),
+        ([x >= 0, x <= 1, x[2] == 0.5], [BOX], []),
         ([x >= 0, cp.sum(x) == 1], ["simplex or halfspace"], []),
         ([A[0] @ x <= 1], ["simplex or halfspace"], []),
         ([cp.norm(x) <= 1], ["2-norm ball"], []),
         ([cp.sum_squares(r) <= 1], [], ["2-norm ball"]),
         ([2 * cp.sum(cp.abs(x)) <= 1], ["1-norm ball"], []),
-        ([cp.norm_inf(x) <= 1, cp.abs(r) <= 2], ["box"], ["box"]),
+        ([cp.norm_inf(x) <= 1, cp.abs(r) <= 2], [BOX], [BOX]),
         ([cp.norm(r) <= x[0]], [], ["second-order cone"]),
         ([cp.norm(x[i : i + 2] + x[0]) <= x[5] for i in range(1, 4)], [], ["second-order cone"]),
     ],

@@ -18,7 +18,7 @@ class Box(Set):
 
     lower: Array
     upper: Array
-    name, rule = "box", "clipping"
+    name, rule = "equation or inequality", "clipping"
     effort = 0.5
 
     @property

@@ -40,7 +40,8 @@ class DiagonalMetric(Metric):
         self.lean *= not smooth
         if smooth and self.name not in work.kept.omega:
             self.omega = FIRST_STEP * self.norm * np.exp(np.log(curvatures / D2).mean())
-        self.set_weight(self.omega if D2.size else NO_ROWS * self.scaling.weight)
+        least = NO_ROWS**2 if self.form.f.q.all() else NO_ROWS  # q caps the step, so no digits are lost
+        self.set_weight(self.omega if D2.size else least * self.scaling.weight)
 
     def set_weight(self, omega: float) -> None:
         super().set_weight(omega)
