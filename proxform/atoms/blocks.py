@@ -1,7 +1,7 @@
 """Sums of atoms over parts of one vector."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -61,7 +61,10 @@ class Blocks:
 
     @cached_property
     def shifts(self) -> Array:
-        return self.spread(lambda block: 0.0 if block.shift is None else np.abs(block.shift))
+        """Their magnitudes, in the units of the vector."""
+        return self.spread(
+            lambda b: 0.0 if b.shift is None else np.abs(b.shift if b.scale is None else b.shift / b.scale)
+        )
 
     @cached_property
     def smooth(self) -> Array:
@@ -155,11 +158,19 @@ class Domain(Atom):
     name, rule = "domain", "a prox with a vanishing step"
     is_set, finite = True, False
 
+    def __post_init__(self) -> None:
+        self.__dict__.update(any_steps=self.inner.any_steps)
+
     def values(self, X: Array) -> Array:
         return np.zeros(len(X))
 
     def shrink(self, V: Array, t: Array) -> Array:
         return V if self.inner.finite else self.inner.shrink(V, VANISHING * t)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        if self.inner.finite or not self.any_steps:
+            return super().prox(v, step)
+        return replace(self.inner, weight=self.weight).prox(v, VANISHING * step)  # its own weight may be zero
 
 
 @dataclass(eq=False)

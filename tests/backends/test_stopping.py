@@ -36,6 +36,12 @@ def test_a_violated_row():
     assert failures(form, [1 + 1e-5, 0], [0, 0], [1, 1]) == {"primal"}
 
 
+def test_a_huge_entry_of_a_cone_does_not_hide_an_impossible_constant():
+    possible, impossible = (form_of(cp.Minimize(0), cp.diag(cp.hstack([x, c])) >> 0) for c in (0.3, -0.3))
+    assert "primal" not in failures(possible, 1e20, [0, 0, 0], [1e20, 0, 0])
+    assert "primal" in failures(impossible, 1e20, [0, 0, 0], [1e20, 0, 0.3])
+
+
 def test_small_data_makes_the_floors_small():
     form = form_of(cp.Minimize(cp.sum(v)), v[0] + v[1] >= 0, v[0] + 2 * v[1] <= 1)
     assert failures(form, [-1e-8, 0], [1, 0], [0, -1e-8]) == set()
@@ -85,6 +91,26 @@ def test_a_slope_that_curvature_or_an_idle_row_soon_stops_is_excused():
     assert "dual" in failures(form_of(cp.Minimize(1e-9 * cp.square(x) + 1e-5 * x)), 0)
     form = form_of(cp.Minimize(1e-9 * v[0]), v[0] + v[1] >= -1, v[0] - v[1] >= -1)
     assert failures(form, [0, 0], [0, 0], [0, 0]) == set()
+
+
+def test_an_idle_term_excuses_a_slope_only_if_it_outweighs_it():
+    def form(slope):
+        return form_of(cp.Minimize(slope * v[0] + cp.pos(v[1] - v[0]) + cp.pos(-v[1] - v[0])))
+
+    assert "dual" not in failures(form(1.9), [0, 0], [0, 0], [0, 0])
+    assert "dual" in failures(form(2.1), [0, 0], [0, 0], [0, 0])
+
+
+def test_the_rounding_of_a_shift_is_no_obstacle():
+    form = form_of(cp.Minimize(5e-8 * x - cp.log(1.5e-7 * x + 3.4)))
+    for at in np.linspace(-30, 30, 20):
+        assert "dual" in failures(form, at, s=[-1.5e-7 / (1.5e-7 * at + 3.4)], guess=1e-3)
+
+
+def test_a_point_that_a_long_step_left_off_a_folded_set():
+    form = form_of(cp.Minimize(cp.sum(v) - 2e4), cp.sum(v) == 2e4)
+    assert failures(form, [1e4, 1e4], s=[-1, -1]) == set()
+    assert failures(form, [1e4, 1e4 - 1e-4], s=[-1, -1]) == {"gap"}
 
 
 def test_small_residuals_with_a_large_gap():

@@ -74,6 +74,13 @@ def test_a_variable_in_a_far_unit(seed, unit, solver):
     assert verdict(random_model(seed, units=[1, 1, unit]), expected(seed), solver) == "right"
 
 
+@pytest.mark.parametrize(
+    ("seed", "kind"), [(32258, "entries"), (32625, "offset"), (40340, "entries"), (44059, "units")]
+)
+def test_a_disguise_on_folded_atoms(seed, kind, solver):
+    assert verdict_in_disguise(seed, kind, expected(seed), solver) == "right"
+
+
 def test_nearly_all_models_are_finished(solver):
     assert [verdict(random_model(seed), expected(seed), solver) for seed in range(40)].count("right") >= 35
 

@@ -13,6 +13,7 @@ from proxform.arrays import Array, dot, largest, norm
 from proxform.atoms.blocks import Blocks
 from proxform.backends.checks.estimate import TIGHT, Guess
 from proxform.backends.checks.residuals import Candidate, Errors
+from proxform.backends.checks.unfolding import unfold
 from proxform.backends.checks.weak_directions import Weights, weak_directions
 from proxform.form import ProxForm
 
@@ -26,6 +27,7 @@ class Terms(NamedTuple):
     """The sizes of what the residuals are made of."""
 
     rows: Array  # |K||x| + |z| + |b|
+    constants: Array  # |b|, where Kx adds nothing to it
     multipliers: Array  # |y|
     subgradient: Array  # |s|
     forces: Array  # |K|ᵀ|y|
@@ -53,12 +55,17 @@ def terms_at(form: ProxForm, at: Candidate, guess: Guess, eps: float) -> Terms:
     y, s = (np.maximum(np.abs(v), part.sizes(np.abs(v))) for part, v in ((h, at.y), (form.g, at.s)))
     rounding = dot(np.abs(at.y) + np.minimum(h.slopes(ROUNDING * own), h.slopes(own)), ROUNDING * own)
     objective = min(abs(at.objective), 1e300) + min(1.0, guess.objective) + rounding / max(eps, ROUNDING)
-    return Terms(h.sizes(K.apply(np.abs(at.x)) + own), y, s, K.adjoint(y), objective)
+    products = K.apply(np.abs(at.x))
+    return Terms(h.sizes(products + own), h.shifts * (products == 0), y, s, K.adjoint(y), objective)
 
 
 def primal_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> float:
-    """Of the rows that must lie in a set or a domain. The others show in the gap."""
+    """Of the rows that must lie in a set or a domain. The others show in the gap.
+
+    The rows of a cone share their size, but no x is so large that a constant among them stops counting.
+    """
     sizes = np.minimum(1 + TIGHT * terms.rows, guess.rows) + min(ROUNDING / eps, 1) * terms.rows
+    sizes = np.where(terms.constants > 0, np.minimum(sizes, 1 + TIGHT / eps * terms.constants), sizes)
     return largest((at.r_primal / sizes)[form.h.restricted])
 
 
@@ -75,8 +82,9 @@ def dual_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: f
         )
     if (idle := (errors > eps) & (terms.forces == 0)).any():
         move = np.where(idle, -eps * terms.objective / np.count_nonzero(idle) / r, 0.0)
-        y, s = resistance(form, at, move)
-        errors[move * (form.K.adjoint(y) + s) > 0] = 0.0
+        squares = form.h.pool(form.K.apply(move) ** 2)
+        y, s = resistance(form, at, move, np.clip(TIGHT * squares / (eps * terms.objective), 1e-100, 1e100))
+        errors[idle & ((move * s > 0) | (move * (form.K.adjoint(y) + r) > 0))] = 0.0
     return largest(errors)
 
 
@@ -104,15 +112,16 @@ def leeway(part: Blocks, z: Array, y: Array, size: Array, budget: float) -> Arra
 
 def obstacles(form: ProxForm, at: Candidate, move: Array) -> tuple[Array, Array]:
     """The rows and the entries of x that resist after the move."""
-    y, s = resistance(form, at, move)
+    y, s = resistance(form, at, move, 1.0)
     return y != 0, s != 0
 
 
-def resistance(form: ProxForm, at: Candidate, move: Array) -> tuple[Array, Array]:
-    """The directions of the multipliers that h, and the domain of g, would have after the move."""
+def resistance(form: ProxForm, at: Candidate, move: Array, step: Array | float) -> tuple[Array, Array]:
+    """After the move: the slopes of h, as a prox with this step finds them, and the normals of g's domain."""
     x, z = at.x + move, at.z + form.K.apply(move)
-    y, s = z - form.h.prox(z, 1.0), x - form.g.nearest(x, np.ones(x.size))
-    return y * (np.abs(y) > ROUNDING * (np.abs(z) + form.h.shifts)), s * (np.abs(s) > ROUNDING * np.abs(x))
+    y, s = z - form.h.prox(z, step), x - form.g.nearest(x, np.ones(x.size))
+    y *= np.abs(y) > ROUNDING * (np.abs(z) + form.h.shifts)
+    return y / step, s * (np.abs(s) > ROUNDING * (np.abs(x) + form.g.shifts))
 
 
 def gap_error(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> float:
@@ -134,14 +143,17 @@ def objective_noise(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> 
 
 
 def multiplier_error(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> float:
-    """A far too short step rounds a prox's multiplier away. A true one leaves any other prox at rest."""
+    """A true pair leaves any other prox at rest.
+
+    A far too short step rounds a prox's multiplier away, and a far too long one leaves its point off the set.
+    """
     gain = 0.0
     for part, z, y in ((form.h, at.z, at.y), (form.g, at.x, at.s)):
         if all(block.atom.exact for block in part):
             size = largest(np.abs(z) + part.shifts) + 1e-100
             step = size**2 / part.pool(eps * terms.objective + size * np.abs(y))
             move = part.prox(z + step * y, step) - z
-            gain += dot(move, move / step)
+            gain += dot(move, move / step) + abs(dot(y * part.spread(lambda b: b.atom.is_set, bool), move))
     return gain / terms.objective if gain == gain else np.inf
 
 
@@ -151,6 +163,9 @@ def hidden_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps:
     It exceeds the error entry by entry only along directions that K nearly loses. Idle rows and bounds have
     no multiplier to change, until they are needed to stop such a direction, or to see one that others lose.
     """
+    if unfolded := unfold(form):
+        form, at, guess = unfolded.form, unfolded.candidate(at), unfolded.guess(guess)
+        terms = terms_at(form, at, guess, eps)
     weights, spare = compliance(form, at, terms, guess, eps)
     for _ in range(ROUNDS):
         weak = weak_directions(form, weights)

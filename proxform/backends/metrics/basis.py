@@ -12,6 +12,7 @@ from proxform.atoms.blocks import Block, Blocks
 from proxform.backends.checks.estimate import guess_sizes
 from proxform.backends.checks.residuals import Candidate
 from proxform.backends.checks.stopping import ROUNDS, compliance, obstacles, terms_at
+from proxform.backends.checks.unfolding import unfold
 from proxform.backends.checks.weak_directions import Weak, Weights, is_loose, weak_directions
 from proxform.backends.scaling.equilibration import pool_columns
 from proxform.backends.workspace import Workspace
@@ -31,13 +32,21 @@ def in_best_basis(
     while True:
         yield next(points)
         at, work.trouble = work.trouble, None
-        if (
-            at is not None
-            and work.form.convex
-            and len(tried) < SEARCHES
-            and (weak := _search(work, at, tried))
-        ):
-            points = Basis(work, weak).follow(run, at)
+        if at is not None and work.form.convex and len(tried) < SEARCHES:
+            points = _in_better_basis(run, work, at, tried) or points
+
+
+def _in_better_basis(
+    run: Callable[[Workspace, Point], Iterator[Point]], work: Workspace, at: Candidate, tried: list[bytes]
+) -> Iterator[Point] | None:
+    if (unfolded := unfold(work.form)) is None:
+        return (weak := _search(work, at, tried)) and Basis(work, weak).follow(run, at)
+    D, E = work.scaling.D, work.scaling.E
+    opened = work.for_form(
+        unfolded.form, (np.concatenate((D, unfolded.A.entrywise(2).apply(E * E) ** -0.5)), E)
+    )
+    points = _in_better_basis(run, opened, unfolded.candidate(at), tried)
+    return points and (unfolded.leave(point, E * E) for point in points)
 
 
 def _search(work: Workspace, at: Candidate, tried: list[bytes]) -> Weak | None:

@@ -14,6 +14,7 @@ LENGTHEN, SHORTEN = 1.5, 1.15  # factors on the steps; the second is a margin be
 FIRST_STEP = 0.1  # the first dual step, as a share of the curvature, if all terms are smooth
 ROUGH = 3  # Lanczos steps
 UNSTABLE = 0.95  # of the limit √(τR)·‖K‖ = 1
+ROUNDING = 1e-14  # of the point whose prox is taken
 NO_ROWS = 1e-8  # times the usual ω: without rows a step is a prox of the whole objective, and may be long
 
 
@@ -93,4 +94,8 @@ class DiagonalMetric(Metric):
         return dot(weighted, a), dot(weighted, b)
 
     def adapt(self, dx: Array, dy: Array, dz: Array) -> None:
-        self.set_weight(self.moved_weight(norm(dx / self.scaling.E), norm(dy / self.scaling.D)))
+        """Without rows, a step is shortened once its rounding is all that moves x."""
+        primal, dual = norm(dx / self.scaling.E), norm(dy / self.scaling.D)
+        if not dy.size and primal < ROUNDING * norm(self.source / self.scaling.E):
+            primal, dual = 0.0, 1.0
+        self.set_weight(self.moved_weight(primal, dual))

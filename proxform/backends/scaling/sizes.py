@@ -124,8 +124,11 @@ def _magnitudes(blocks: Blocks) -> tuple[Array, Array]:
     for block in blocks:
         atom, scale = block.atom, 1.0 if block.scale is None else np.abs(block.scale)
         if block.shift is not None:
-            forced[block.where] = np.abs(block.shift) / scale
+            push = np.abs(block.shift)
         elif atom.is_set and (atom.width == 1 or atom.any_steps) and not isinstance(atom, Domain):
-            forced[block.where] = np.abs(atom.prox(np.zeros(atom.size), np.ones(atom.size))) / scale
+            push = np.abs(atom.prox(np.zeros(atom.size), np.ones(atom.size)))
+        else:
+            push = np.zeros(atom.size)
+        forced[block.where] = np.maximum(forced[block.where], push / scale)
         loose[block.where] = np.maximum(loose[block.where], atom.reach() / scale)
     return forced, loose
