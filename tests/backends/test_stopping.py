@@ -42,6 +42,12 @@ def test_a_huge_entry_of_a_cone_does_not_hide_an_impossible_constant():
     assert "primal" in failures(impossible, 1e20, [0, 0, 0], [1e20, 0, 0.3])
 
 
+@pytest.mark.parametrize(("bound", "status"), [(-1e-7, "infeasible"), (0.3 - (0.1 + 0.2), "optimal")])
+def test_a_row_without_variables_may_miss_by_rounding_alone(bound, status, solver):
+    rows = np.array([[1.0, 2.0], [0.0, 0.0]]) @ v <= [1, bound]
+    assert solved(cp.Minimize(cp.norm(v - 1)), rows, solver=solver).status == status
+
+
 def test_small_data_makes_the_floors_small():
     form = form_of(cp.Minimize(cp.sum(v)), v[0] + v[1] >= 0, v[0] + 2 * v[1] <= 1)
     assert failures(form, [-1e-8, 0], [1, 0], [0, -1e-8]) == set()

@@ -27,7 +27,7 @@ class Terms(NamedTuple):
     """The sizes of what the residuals are made of."""
 
     rows: Array  # |K||x| + |z| + |b|
-    constants: Array  # |b|, where Kx adds nothing to it
+    empty: Array  # the rows of K without a nonzero
     multipliers: Array  # |y|
     subgradient: Array  # |s|
     forces: Array  # |K|ᵀ|y|
@@ -56,16 +56,19 @@ def terms_at(form: ProxForm, at: Candidate, guess: Guess, eps: float) -> Terms:
     rounding = dot(np.abs(at.y) + np.minimum(h.slopes(ROUNDING * own), h.slopes(own)), ROUNDING * own)
     objective = min(abs(at.objective), 1e300) + min(1.0, guess.objective) + rounding / max(eps, ROUNDING)
     products = K.apply(np.abs(at.x))
-    return Terms(h.sizes(products + own), h.shifts * (products == 0), y, s, K.adjoint(y), objective)
+    empty = products == 0 if products.all() else K.apply(np.ones(form.size)) == 0
+    return Terms(h.sizes(products + own), empty, y, s, K.adjoint(y), objective)
 
 
 def primal_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> float:
     """Of the rows that must lie in a set or a domain. The others show in the gap.
 
-    The rows of a cone share their size, but no x is so large that a constant among them stops counting.
+    A row without variables has only its constant to go by, however large its cone's other rows are.
     """
     sizes = np.minimum(1 + TIGHT * terms.rows, guess.rows) + min(ROUNDING / eps, 1) * terms.rows
-    sizes = np.where(terms.constants > 0, np.minimum(sizes, 1 + TIGHT / eps * terms.constants), sizes)
+    if terms.empty.any():
+        own = np.where(form.h.shifts > 0, form.h.shifts, terms.rows)
+        sizes = np.where(terms.empty, np.minimum(sizes, TIGHT * (1 + own / eps)), sizes)
     return largest((at.r_primal / sizes)[form.h.restricted])
 
 
