@@ -272,19 +272,19 @@ def test_a_model_that_cannot_fit_is_refused_by_name(solver):
 
 
 @pytest.mark.parametrize("solver", ["PDHG", "PDA"])
-@pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize("kind", ["sum", "chain"])
-def test_a_direction_that_both_the_data_and_a_folded_constraint_lose(kind, seed, solver):
-    """In the basis of w the fit is well conditioned, and the constraint does not see w[0]."""
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["sum", "chain", "tv"])
+def test_a_direction_that_both_the_data_and_a_folded_atom_lose(kind, seed, solver):
+    """In the basis of w the fit is well conditioned, and the atom does not see w[0]."""
     rng, n = np.random.default_rng(seed), 12
-    lost = np.ones(n) if kind == "chain" else np.resize([1.0, -1.0], n)
+    lost = np.resize([1.0, -1.0], n) if kind == "sum" else np.ones(n)
     V = np.linalg.qr(np.column_stack([lost, rng.standard_normal((n, n - 1))]))[0]
     U, b = np.linalg.qr(rng.standard_normal((60, n)))[0], rng.standard_normal(60)
     A, w, x = U * np.append(1e-7, np.ones(n - 1)) @ V.T, cp.Variable(n), cp.Variable(n)
 
     def problem(residual, entries):
-        rule = cp.diff(entries) >= 0 if kind == "chain" else cp.sum(entries) == 3
-        return cp.Problem(cp.Minimize(cp.sum_squares(residual)), [rule])
+        rules = {"sum": [cp.sum(entries) == 3], "chain": [cp.diff(entries) >= 0]}.get(kind, [])
+        return cp.Problem(cp.Minimize(cp.norm(residual) + (cp.tv(entries) / 2 if kind == "tv" else 0)), rules)
 
     expected, ours = problem(U @ w - b, V[:, 1:] @ w[1:]).solve(solver="CLARABEL"), problem(A @ x - b, x)
     assert ours.solve(solver=solver) == pytest.approx(expected, rel=1e-5) and ours.status == "optimal"

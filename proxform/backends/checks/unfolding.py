@@ -1,17 +1,17 @@
-"""Folded sums and chains as rows again, for the search for weak directions.
+"""Folded atoms as rows again, for the search for weak directions.
 
-Their subgradients are not free in each entry: they come from one multiplier for each row. So together with K
-they can lose a direction, unless, as in a simplex, they leave x no room to go far.
+A sum and a chain of differences have directions that they do not see, however large their subgradient is in
+each entry. If K nearly loses such a direction too, only rows can show it.
 """
-
-from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from proxform.arrays import Array, Matrix, largest
+from proxform.arrays import Array, largest
 from proxform.atoms.base import Atom
 from proxform.atoms.blocks import Block, Blocks
+from proxform.atoms.functions.elementwise import TwoPiece
+from proxform.atoms.functions.variation import TotalVariation
 from proxform.atoms.sets.monotone import Monotone
 from proxform.atoms.sets.simple import Box, Slab
 from proxform.backends.checks.estimate import Guess
@@ -19,62 +19,67 @@ from proxform.backends.checks.residuals import Candidate
 from proxform.form import Point, ProxForm, Term
 from proxform.operators import Sparse, stack
 
+LEFT_OVER = 1e-9  # of a subgradient: what the rows leave of it below this is rounding, and no bound's
+
 
 def unfold(form: ProxForm) -> "Unfolding | None":
-    """None if there is nothing to unfold, or if f alone is strongly convex and nothing else reads x."""
-    if not form.terms and form.f.P is None and form.f.q.all():
-        return None
-    blocks = [block for block in form.g if _has_open_rows(block.atom)]
-    return Unfolding(form, blocks) if blocks else None
+    blocks = [block for block in form.g if _is_blind(block.atom)]
+    return Unfolding(form, blocks) if blocks and (form.terms or form.f.P is not None) else None
 
 
-def _has_open_rows(atom: Atom) -> bool:
-    if isinstance(atom, Slab):
+def _is_blind(atom: Atom) -> bool:
+    if isinstance(atom, Slab):  # terms of one sign, as in a simplex, leave x no room
         ends = np.hstack((atom.a * atom.lower, atom.a * atom.upper))
         return bool(((ends < 0).any(axis=1) & (ends > 0).any(axis=1)).any())
-    return isinstance(atom, Monotone)
+    return isinstance(atom, Monotone | TotalVariation)
 
 
-def _rows(atom: Slab | Monotone, entries: Array, size: int) -> tuple[Box, Matrix]:
+def _as_term(block: Block, size: int) -> Term:
+    """All of the block but its bounds."""
+    atom, entries = block.atom, np.arange(size)[block.where]
+    scale = np.ones(atom.size) if block.scale is None else block.scale
+    pick = sp.csr_array((scale, entries, np.arange(atom.size + 1)), (atom.size, size))
     if isinstance(atom, Slab):
-        box, values = Box(atom.weight, atom.least, atom.most), atom.a.ravel()
-    else:
+        sums = sp.csr_array((atom.a.ravel(), np.arange(atom.size), np.arange(0, atom.size + 1, atom.width)))
+        return Term(Box(atom.weight, atom.least, atom.most), Sparse(sums @ pick))
+    if isinstance(atom, Monotone):
         links = np.flatnonzero(atom.linked)
-        box, values = Box.between(-np.inf, 0.0, links.size), np.tile([1.0, -1.0], links.size)
-        entries = entries[np.add.outer(links, [0, 1]).ravel()]
-    rows = np.arange(values.size) * box.size // values.size
-    return box, sp.csr_array((values, (rows, entries)), (box.size, size))
+        return Term(Box.between(-np.inf, 0.0, links.size), Sparse(pick[links] - pick[links + 1]))
+    assert isinstance(atom, TotalVariation)
+    tails = np.arange(atom.size).reshape(-1, atom.width)[:, :-1].ravel()
+    kinks = TwoPiece(atom.weight.repeat(atom.width - 1), atom.left.ravel(), atom.right.ravel())
+    shift = None if block.shift is None else np.diff(block.shift)[tails]
+    return Term(kinks, Sparse(pick[tails + 1] - pick[tails]), shift)
 
 
-def _multipliers(atom: Slab | Monotone, v: Array, step: float) -> Array:
+def _multipliers(block: Block, v: Array, step: Array) -> Array:
+    """Of that term, in the block's prox at v."""
+    atom, u, t = block.atom, v[block.where], step[block.where]
     if isinstance(atom, Slab):
-        return atom.multipliers(v.reshape(atom.a.shape), np.full(atom.a.shape, step))
-    return atom.multipliers(v, np.full(v.size, step))[atom.linked[0]]
+        return atom.multipliers(u.reshape(atom.a.shape), t.reshape(atom.a.shape))
+    if isinstance(atom, Monotone):
+        return atom.multipliers(u, t)[atom.linked[0]]
+    forces = (block.prox(v, step) - u) / t / (1.0 if block.scale is None else block.scale)
+    return forces.reshape(-1, atom.width).cumsum(axis=1)[:, :-1].ravel()
 
 
 class Unfolding:
     """`form` has the rows A below K, and in g only the bounds that were fused with them."""
 
     def __init__(self, folded: ProxForm, blocks: list[Block]) -> None:
-        self.folded, self.parts, terms = folded, list[tuple[Slab | Monotone, Array]](), []
-        g = [block for block in folded.g if block not in blocks]
+        self.folded, self.blocks, terms = folded, blocks, [_as_term(block, folded.size) for block in blocks]
+        self.A, g = stack([term.D for term in terms], folded.size), [b for b in folded.g if b not in blocks]
         for block in blocks:
-            atom, entries = block.atom, np.arange(folded.size)[block.where]
-            assert isinstance(atom, Slab | Monotone)
-            box, A = _rows(atom, entries, folded.size)
-            terms.append(Term(box, Sparse(A)))
-            g.append(Block(Box(np.ones(atom.size), atom.lower.ravel(), atom.upper.ravel()), block.where))
-            self.parts.append((atom, entries))
-        self.A = stack([term.D for term in terms], folded.size)
-        self.form = replace(folded, g=Blocks(g, folded.size), terms=folded.terms + terms)
+            if isinstance(atom := block.atom, Slab | Monotone):
+                g.append(Block(Box(np.ones(atom.size), atom.lower.ravel(), atom.upper.ravel()), block.where))
+        self.form = ProxForm(folded.f, Blocks(g, folded.size), folded.terms + terms)
 
     def candidate(self, at: Candidate) -> Candidate:
-        """What the rows' multipliers leave of s belongs to the bounds that hold."""
-        step = (largest(at.x) or 1.0) / (largest(at.s) or 1.0)
-        y = np.concatenate([_multipliers(atom, (at.x + step * at.s)[on], step) for atom, on in self.parts])
+        step = np.full(at.x.size, (largest(at.x) or 1.0) / (largest(at.s) or 1.0))
+        y = np.concatenate([_multipliers(block, at.x + step * at.s, step) for block in self.blocks])
         s = at.s - self.A.adjoint(y)
-        for atom, on in self.parts:
-            s[on] *= (at.x[on] <= atom.lower.ravel()) | (at.x[on] >= atom.upper.ravel())
+        for block in self.blocks:
+            s[block.where] *= np.abs(s[block.where]) > LEFT_OVER * largest(at.s[block.where])
         y, z, r = map(np.concatenate, [(at.y, y), (at.z, self.A.apply(at.x)), (at.r_primal, 0 * y)])
         return at._replace(y=y, z=z, s=s, r_primal=r)
 
@@ -83,12 +88,18 @@ class Unfolding:
         rows = np.concatenate((guess.rows, np.ones(multipliers.size)))
         return guess._replace(rows=rows, multipliers=np.concatenate((guess.multipliers, multipliers)))
 
-    def leave(self, point: Point, steps: Array) -> Point:
-        """As a point of the folded form, by a projection in the metric of these steps."""
+    def equilibration(self, D: Array, E: Array) -> tuple[Array, Array]:
+        return np.concatenate((D, self.A.entrywise(2).apply(E * E) ** -0.5)), E
+
+    def leave(self, point: Point, step: Array) -> Point:
+        """As a point of the folded form, by one prox."""
         m = self.folded.h.size
         if point.due is False:
             return point._replace(y=point.y[:m])
         assert point.z is not None and point.s is not None
-        x, s = self.folded.g.nearest(point.x, steps), point.s() + self.A.adjoint(point.y[m:])
-        drift = point.drift and (point.drift[0], point.drift[1][:m])
+        s = point.s() + self.A.adjoint(point.y[m:])
+        x, drift = (
+            self.folded.g.prox(point.x + step * s, step),
+            point.drift and (point.drift[0], point.drift[1][:m]),
+        )
         return point._replace(x=x, y=point.y[:m], z=point.z[:m], s=s.copy, drift=drift)

@@ -41,12 +41,10 @@ def _in_better_basis(
 ) -> Iterator[Point] | None:
     if (unfolded := unfold(work.form)) is None:
         return (weak := _search(work, at, tried)) and Basis(work, weak).follow(run, at)
-    D, E = work.scaling.D, work.scaling.E
-    opened = work.for_form(
-        unfolded.form, (np.concatenate((D, unfolded.A.entrywise(2).apply(E * E) ** -0.5)), E)
-    )
+    D, E, weight = work.scaling.D, work.scaling.E, work.scaling.weight
+    opened = work.for_form(unfolded.form, unfolded.equilibration(D, E))
     points = _in_better_basis(run, opened, unfolded.candidate(at), tried)
-    return points and (unfolded.leave(point, E * E) for point in points)
+    return points and (unfolded.leave(point, E * E / weight) for point in points)
 
 
 def _search(work: Workspace, at: Candidate, tried: list[bytes]) -> Weak | None:
