@@ -92,6 +92,19 @@ def test_multipliers_that_vanish_at_a_perfect_fit_are_negligible():
     assert failures(form, [1 + 1e-9, 0], 2e-9, 1 + 1e-9) == set()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_perfect_fit_of_large_data_passes(seed, solver):
+    rng, w = np.random.default_rng(seed), cp.Variable(9, nonneg=True)
+    A, truth = 1e9 * rng.standard_normal((20, 9)), rng.random(9)
+    assert solved(cp.Minimize(cp.sum_squares(A @ w - A @ truth)), solver=solver).status == "optimal"
+    np.testing.assert_allclose(w.value, truth, rtol=1e-9)
+
+
+def test_the_multiplier_of_a_sum_is_not_negligible_in_one_entry_alone():
+    form = form_of(cp.Minimize(1e-9 * v[0] + v[1]), 2e-9 * v[0] + v[1] == 1, v >= 0)
+    assert "dual" in failures(form, [0, 1], s=[-2e-9, -1])
+
+
 def test_a_slope_that_curvature_or_an_idle_row_soon_stops_is_excused():
     assert failures(form_of(cp.Minimize(cp.square(x))), 1e-5) == set()
     assert "dual" in failures(form_of(cp.Minimize(1e-9 * cp.square(x) + 1e-5 * x)), 0)

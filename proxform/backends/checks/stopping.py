@@ -99,9 +99,19 @@ def negligible_forces(form: ProxForm, at: Candidate, terms: Terms, guess: Guess,
     budget, h = eps * terms.objective, form.h
     rows = np.where(h.smooth, np.abs(h.arguments(at.z)), terms.rows)
     y = np.minimum(leeway(h, at.z, at.y, terms.multipliers, budget), budget / rows)
-    s = np.minimum(leeway(form.g, at.x, at.s, terms.subgradient, budget), budget / np.abs(at.x))
+    shares = budget / (_by_group(form.g, terms.subgradient * np.abs(at.x)) + 1e-300)
+    s = np.fmin(leeway(form.g, at.x, at.s, terms.subgradient, budget), shares * terms.subgradient)
     y, s = np.minimum(y, SLACK * eps * guess.multipliers), np.minimum(s, SLACK * eps * guess.subgradient)
     return 2 * (form.K.entrywise(1).adjoint(y) + s)
+
+
+def _by_group(part: Blocks, amounts: Array) -> Array:
+    """The sum over each entry's group, whose multipliers can only change together."""
+    totals = amounts.copy()
+    for block in part:
+        if (width := block.atom.width) > 1:
+            totals[block.where] = amounts[block.where].reshape(-1, width).sum(axis=1).repeat(width)
+    return totals
 
 
 def leeway(part: Blocks, z: Array, y: Array, size: Array, budget: float) -> Array:
@@ -133,8 +143,14 @@ def gap_error(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> float:
         return np.inf
     seen = form.h.value(at.z + at.r_primal) - form.h.value_at(at.z, at.y) if at.r_primal.any() else 0.0
     noise = norm(objective_noise(form, at, terms, eps)) / terms.objective
-    gap = max(at.gap, abs(seen) if np.isfinite(seen) else 0.0) / terms.objective
+    gap = max(at.gap - rounded_gap(form, at), abs(seen) if np.isfinite(seen) else 0.0) / terms.objective
     return max(gap / (1 + min(SLACK * noise / eps, SLACK)), noise / SLACK)
+
+
+def rounded_gap(form: ProxForm, at: Candidate) -> float:
+    """The part that is due to slopes which are only the rounding of their arguments, as at a perfect fit."""
+    bends = form.h.spread(lambda b: b.atom.curvature * b.atom.weights() if b.atom.curvature < np.inf else 0.0)
+    return dot(np.abs(at.y * at.z), np.abs(at.y) <= ROUNDING * bends * (np.abs(at.z) + form.h.shifts))
 
 
 def objective_noise(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> Array:
