@@ -48,6 +48,12 @@ def test_a_row_without_variables_may_miss_by_rounding_alone(bound, status, solve
     assert solved(cp.Minimize(cp.norm(v - 1)), rows, solver=solver).status == status
 
 
+def test_a_tiny_right_hand_side_is_not_met_by_zero():
+    form = form_of(cp.Minimize(0), 1e-7 * (v[0] + v[1]) == 4e-7, v[0] - v[1] <= 1)
+    assert failures(form, [2, 2], [0, 0], [4e-7, 0]) == set()
+    assert failures(form, [0, 0], [0, 0], [4e-7, 0]) == {"primal"}
+
+
 def test_small_data_makes_the_floors_small():
     form = form_of(cp.Minimize(cp.sum(v)), v[0] + v[1] >= 0, v[0] + 2 * v[1] <= 1)
     assert failures(form, [-1e-8, 0], [1, 0], [0, -1e-8]) == set()

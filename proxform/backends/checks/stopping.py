@@ -11,6 +11,7 @@ import numpy as np
 
 from proxform.arrays import Array, dot, largest, norm
 from proxform.atoms.blocks import Blocks
+from proxform.atoms.sets.simple import Box
 from proxform.backends.checks.estimate import TIGHT, Guess
 from proxform.backends.checks.residuals import Candidate, Errors
 from proxform.backends.checks.unfolding import unfold
@@ -61,15 +62,21 @@ def terms_at(form: ProxForm, at: Candidate, guess: Guess, eps: float) -> Terms:
 
 
 def primal_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> float:
-    """Of the rows that must lie in a set or a domain. The others show in the gap.
-
-    A row without variables has only its constant to go by, however large its cone's other rows are.
-    """
+    """Of the rows that must lie in a set or a domain. The others show in the gap."""
     sizes = np.minimum(1 + TIGHT * terms.rows, guess.rows) + min(ROUNDING / eps, 1) * terms.rows
-    if terms.empty.any():
-        own = np.where(form.h.shifts > 0, form.h.shifts, terms.rows)
-        sizes = np.where(terms.empty, np.minimum(sizes, TIGHT * (1 + own / eps)), sizes)
+    own = own_sizes(form, at, terms)
+    sizes = np.where(own > 0, np.minimum(sizes, (eps + own) / eps**0.5), sizes)
     return largest((at.r_primal / sizes)[form.h.restricted])
+
+
+def own_sizes(form: ProxForm, at: Candidate, terms: Terms) -> Array:
+    """Of the rows whose constant tells their unit, which no floor and no neighbour in a cone may drown."""
+    own = form.h.shifts * terms.empty
+    for block in form.h:
+        if isinstance(box := block.atom, Box):
+            u, rows = block.argument(at.z), block.where
+            own[rows] = terms.rows[rows] * ((u <= box.lower) | (u >= box.upper)) * (at.z[rows] != 0)
+    return own
 
 
 def dual_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> float:
