@@ -138,3 +138,10 @@ def test_what_float64_cannot_decide_is_declined_by_name(solver, rng):
     with pytest.warns(UserWarning, match="float64 cannot decide: terms in slopes cancel"):
         problem = solved(cp.Minimize(cp.norm1(A @ slopes - y) + cp.abs(other - 1)), solver=solver)
     assert problem.status == "user_limit" and report(problem).steps < 10_000
+
+
+def test_an_equation_on_variables_in_tiny_units_is_kept(solver):
+    x, units = cp.Variable(4), np.array([1, 1, 1e-9, 1e-9])
+    A = np.array([[100, 100, 0, 0], [0, 0, 1e-4, -1e-4]]) * units
+    fit = cp.sum_squares(cp.multiply(units, x) - [0, 0, 1, 3])
+    assert solved(cp.Minimize(fit), A @ x == 0, solver=solver).value == pytest.approx(2, rel=1e-5)

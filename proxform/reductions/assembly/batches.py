@@ -17,6 +17,7 @@ from proxform.reductions.constants import infinite_data
 from proxform.reductions.matching.pieces import Piece
 from proxform.reductions.memo import Memo
 
+LAST_DIGIT = 1e-15  # of a number near 1
 ROUNDING = 1e-14  # relative size of a number that is only the error of a cancelled sum
 
 
@@ -65,7 +66,8 @@ class Batch:
         """Drop equations that are rounding error beside the rest of their constraint.
 
         The imaginary part of a Hermitian matrix's diagonal is one. Equilibration would make it a real
-        constraint. A complex constraint is two pieces, hence `across_pieces`.
+        constraint. A complex constraint is two pieces, hence `across_pieces`. An equation on variables in
+        tiny units is none: its coefficients are not small beside the others of their columns.
         """
         if (
             isinstance(self.atom, Box)
@@ -75,7 +77,11 @@ class Batch:
             np.maximum.at(sizes, light.rows, np.abs(light.values))
             scale = np.maximum.reduceat(sizes * equal, self.tops[:-1])
             scale = scale.max() if across_pieces else np.minimum(np.repeat(scale, np.diff(self.tops)), 100)
-            self.pending &= ~(equal & (sizes < ROUNDING * scale))
+            if (faint := equal & (sizes < ROUNDING * scale)).any() and not across_pieces:
+                values, columns = np.abs(light.values), np.zeros(light.columns.max() + 1)
+                np.maximum.at(columns, light.columns, values)
+                faint[light.rows[values > np.maximum(ROUNDING * columns[light.columns], LAST_DIGIT)]] = False
+            self.pending &= ~faint
 
     def fold(self, groups: Array) -> None:
         self.pending[groups], self.folded[groups] = False, True
