@@ -3,6 +3,8 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
+from scipy.optimize import linear_sum_assignment
 from support import assert_agrees, report
 
 from proxform.backends.working_sets import stages
@@ -73,6 +75,28 @@ def test_a_part_that_is_infeasible_does_not_speak_for_the_whole(shares, rng):
     problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) + 20 * cp.norm1(x)), [x[598] + x[599] >= 1e-2])
     assert_agrees(problem, "PDHG")
     assert shares
+
+
+def test_the_ray_of_an_infeasible_part_is_no_start_for_the_next():
+    """The cheapest columns leave a row uncovered."""
+    covers = sp.random(300, 40_000, 0.02, random_state=1, data_rvs=np.ones)
+    cost, x = np.random.default_rng(1).uniform(0.5, 1.5, 40_000), cp.Variable(40_000, nonneg=True)
+    problem = cp.Problem(cp.Minimize(cost @ x), [rule := covers @ x >= 1])
+    problem.solve(solver="PDHG", max_iters=1000)
+    assert problem.status == "optimal"
+    assert problem.value == pytest.approx(rule.dual_value.sum(), rel=1e-5)
+    assert (covers.T @ rule.dual_value <= cost + 1e-4).all()
+
+
+def test_loose_multipliers_do_not_send_columns_in_and_out():
+    """An assignment has many optimal multipliers, and those of a part may be far from all of them."""
+    rng, plan = np.random.default_rng(1), cp.Variable((400, 400), nonneg=True)
+    cost = np.square(rng.standard_normal((400, 1, 2)) - rng.random((400, 2))).sum(axis=2)
+    margins = [cp.sum(plan, axis=axis) == 1 / 400 for axis in (0, 1)]
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.multiply(cost, plan))), margins)
+    problem.solve(solver="PDHG", max_iters=500)
+    assert problem.status == "optimal"
+    assert problem.value == pytest.approx(cost[linear_sum_assignment(cost)].mean(), rel=1e-5)
 
 
 def test_a_model_without_an_answer_is_still_recognised(shares, rng):

@@ -127,7 +127,7 @@ def _guess(program: Program, at: Point) -> tuple[Array, Array] | None:
 def _newton_steps(
     work: Workspace, saddle: Saddle, guess: tuple[Array, Array] | None
 ) -> Generator[Point, None, Point | None]:
-    """It returns its best point, if that is far better than where it began."""
+    """It returns its best point, if that is far better than where it began, and is not far out on a ray."""
     best, least, mus = None, work.errors[-1][1] / GAIN, [np.inf] * PATIENCE
     with suppress(np.linalg.LinAlgError):
         for estimate in interior_points(saddle, guess):
@@ -136,7 +136,7 @@ def _newton_steps(
             mus.append(estimate.mu)
             due = estimate.ray or estimate.mu < EARLY * work.eps or len(mus) == PATIENCE + 1
             yield (point := _as_point(work, saddle.program, estimate, due))
-            if due and work.errors[-1][1] < least:
+            if due and not estimate.ray and work.errors[-1][1] < least:
                 best, least = point, work.errors[-1][1]
     return best
 

@@ -86,7 +86,11 @@ def _look(work: Workspace, at: Point, force: Array | None = None) -> Look:
 
 
 class _Chooser:
-    """Columns are kept by their rank, and rows by their slack beside how far rows have moved lately."""
+    """Columns are kept by their rank, and rows by their slack beside how far rows have moved lately.
+
+    Only the columns that stay tie down an equation's multiplier. So beside equations none leaves after a
+    miss, or each stage would free what the one before it had tied down.
+    """
 
     def __init__(self, work: Workspace) -> None:
         atoms = [block.atom for block in (*work.form.g, *work.form.h)]
@@ -94,6 +98,8 @@ class _Chooser:
         equations += sum((b.atom.lower == b.atom.upper).sum() for b in work.form.h if isinstance(b.atom, Box))
         self.work, self.count, self.margin = work, max(FEWEST, PER_EQUATION * float(equations)), MARGIN
         self.Kx: Array | None = None
+        self.columns: Array | None = None
+        self.equations = equations
 
     def widen(self, factor: float) -> None:
         self.count, self.margin = factor * self.count, factor * self.margin
@@ -111,12 +117,14 @@ class _Chooser:
             else rms(self.work.scaling.D * (look.Kx - before))
         )
         rows = ~(look.rows > self.margin * movement)
-        count = self.wanted(look)
-        last = np.partition(look.columns, int(count))[int(count)] if count < 0.8 * size else np.inf
-        columns = ~(look.columns > last)
-        if not columns.mean() * (rows.mean() if rows.size else 1.0) <= WORTH:
-            return None
-        return columns, rows
+        count, slack, old = self.wanted(look), look.columns, self.columns
+        if self.equations and old is not None and old.sum() < self.count and (slack[~old] < 0).any():
+            slack = np.where(old, -np.inf, slack)
+        last = np.partition(slack, int(count))[int(count)] if count < 0.8 * size else np.inf
+        columns = ~(slack > last)
+        worth = columns.mean() * (rows.mean() if rows.size else 1.0) <= WORTH
+        self.columns = columns if worth else None
+        return (columns, rows) if worth else None
 
 
 def _stage(
@@ -124,6 +132,7 @@ def _stage(
 ) -> Generator[Point, None, Look]:
     """It ends when something must come back, when far fewer columns will do, or when it gets no further."""
     outer, work = part.outer, part.work
+    work.kept.needed_newton = outer.kept.needed_newton
     points, referee = run(work, part.start(look.force)), Referee(work)
     steps, goal, stalls = 0, GAIN * min(outer.errors[-1][1] if outer.errors else 1.0, 1.0), 0
     length = due = LENGTH * outer.form.step_cost / (work.form.step_cost + STEP)
@@ -141,7 +150,7 @@ def _stage(
             continue
         point, x, force = part.completed(verdict.at.point._replace(notes=last.notes))
         yield point
-        look = _look(outer, point._replace(x=x), force)
+        look, outer.kept.needed_newton = _look(outer, point._replace(x=x), force), work.kept.needed_newton
         missed = (look.columns[~part.columns] < 0).any() or (look.rows[~part.rows] < 0).any()
         stalls += not work.eps < verdict.error <= goal
         if missed or stalls > STALLS:
