@@ -7,14 +7,14 @@ from scipy.sparse.linalg import spilu
 from proxform.arrays import Array, Matrix
 from proxform.kernels import kernel
 
-NEIGHBOURS, HOPS, SAMPLE = 12, 4, 5  # of the test for a tangled matrix
+NEIGHBOURS, HOPS, SAMPLE, LINK = 12, 4, 5, 3  # of the test for a tangled matrix
 
 
 def factor_size(upper: Matrix, limit: float, side: int, enough: float) -> tuple[float, float]:
     """The entries of the factor under a good order, and the sum of its squared column counts.
 
     Both are infinite once the entries pass `limit`. For a tangled matrix, a dense block of order `side`
-    is assumed, because there the search for an order takes as long as a solve and finds nothing better.
+    at most is assumed, because there the search for an order takes as long as a solve and finds nothing better.
     Nor is it searched for if the order by degree already brings the sum below `enough`.
     """
     size = upper.shape[0]
@@ -22,15 +22,14 @@ def factor_size(upper: Matrix, limit: float, side: int, enough: float) -> tuple[
     pattern = pattern + pattern.T
     starts, rows = pattern.indptr.astype(int), pattern.indices.astype(int)
     order = np.argsort(np.diff(starts), kind="stable")
-    if (found := _count(starts, rows, order, _inverse(order), min(float(limit), 10.0 * upper.nnz)))[
-        1
-    ] <= enough:
+    found = _count(starts, rows, order, _inverse(order), min(float(limit), 10.0 * upper.nnz))
+    if found[1] <= enough:
         return found
     crowded = np.diff(starts) > max(40, 4 * size**0.5)
     rest = np.flatnonzero(~crowded)
     sparse = pattern[rest][:, rest] if crowded.any() else pattern
-    if rest.size and _is_tangled(sparse):
-        return side**2 / 2, side**3 / 3
+    if rest.size and (knot := _tangle(sparse)):
+        return min(side, knot) ** 2 / 2, min(side, knot) ** 3 / 3
     order = np.concatenate((rest[_minimum_degree(sparse)] if rest.size else rest, np.flatnonzero(crowded)))
     return _count(starts, rows, order, _inverse(order), float(limit))
 
@@ -50,16 +49,21 @@ def _inverse(permutation: Array) -> Array:
     return inverse
 
 
-def _is_tangled(pattern: Matrix) -> bool:
-    """Whether entries have many neighbours, and a few hops from a typical one reach most of the others."""
-    size = pattern.shape[0]
-    if pattern.nnz < NEIGHBOURS * size:
-        return False
+def _tangle(pattern: Matrix) -> int:
+    """How many entries are tangled: they have many neighbours, and a few hops reach most of the others.
+
+    Entries that only link a few others, as the arcs of a network do, are eliminated first.
+    """
+    if (link := np.diff(pattern.indptr) <= LINK + 1).mean() > 0.5:
+        core = pattern[~link]
+        pattern = core[:, ~link] + core[:, link] @ core[:, link].T
+    if not 0 < NEIGHBOURS * (size := pattern.shape[0]) <= pattern.nnz:
+        return 0
     reached = np.zeros((size, SAMPLE))
     reached[np.linspace(0, size - 1, SAMPLE + 2, dtype=int)[1:-1], np.arange(SAMPLE)] = 1
     for _ in range(HOPS):
         reached = pattern @ reached
-    return bool(np.median(np.count_nonzero(reached, axis=0)) > size / 2)
+    return size if np.median(np.count_nonzero(reached, axis=0)) > size / 2 else 0
 
 
 @kernel

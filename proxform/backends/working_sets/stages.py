@@ -28,6 +28,7 @@ FEWEST, PER_EQUATION = 150, 8  # columns of a stage: in any case, and for each e
 SPARE, NEAR = 2.0, 0.2  # columns for each free one: at most, and beyond those that must come back
 SETTLED, MARGIN = 0.1, 2.0  # below this error a row leaves, if its slack is so many typical movements
 GROWTH = 1.2  # on the fewest columns and on the margin after each miss, so that stages cannot cycle
+LEAP = 2.5  # in its place after a stage that was infeasible or unbounded, as a ray of Newton steps shows
 GAIN, LENGTH = 0.03, 5  # the whole is tested at this share of its last error, or at the cost of so many steps
 STALLS = 5  # such tests that find nothing to bring back and no answer, before the whole model takes over
 LOOKS, RESTART = 1.5, 40  # a whole run looks again when its steps grow by this factor, if so many are left
@@ -136,6 +137,7 @@ def _stage(
     points, referee = run(work, part.start(look.force)), Referee(work)
     steps, goal, stalls = 0, GAIN * min(outer.errors[-1][1] if outer.errors else 1.0, 1.0), 0
     length = due = LENGTH * outer.form.step_cost / (work.form.step_cost + STEP)
+    growth = GROWTH
     while True:
         with blas_threads(work.form.is_heavy):
             batch = _until_a_test(points, referee.gap() if steps else 1)
@@ -144,6 +146,7 @@ def _stage(
                 verdict = referee.check(last, steps, final=stalls > 0)[0]
                 referee.record(steps, verdict)
         yield from map(part.widened, batch[:-1])
+        growth = growth if last.drift is None else LEAP
         enough = work.eps if last.newton else max(goal, work.eps) if steps < due else np.inf
         if last.due is False or verdict.error > enough:
             yield part.widened(last)
@@ -154,7 +157,7 @@ def _stage(
         missed = (look.columns[~part.columns] < 0).any() or (look.rows[~part.rows] < 0).any()
         stalls += not work.eps < verdict.error <= goal
         if missed or stalls > STALLS:
-            chooser.widen(GROWTH if missed else np.inf)
+            chooser.widen(growth if missed else np.inf)
             return look
         if chooser.wanted(look) < SHRINK * part.index.size:
             return look
