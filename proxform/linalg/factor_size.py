@@ -13,8 +13,8 @@ NEIGHBOURS, HOPS, SAMPLE, LINK = 12, 4, 5, 3  # of the test for a tangled matrix
 def factor_size(upper: Matrix, limit: float, side: int, enough: float) -> tuple[float, float]:
     """The entries of the factor under a good order, and the sum of its squared column counts.
 
-    Both are infinite once the entries pass `limit`. For a tangled matrix, a dense block of order `side`
-    at most is assumed, because there the search for an order takes as long as a solve and finds nothing better.
+    Both are infinite once the entries pass `limit`. If it is tangled, a dense block of order `side` at most
+    is assumed, because there the search for an order takes as long as a solve and finds nothing better.
     Nor is it searched for if the order by degree already brings the sum below `enough`.
     """
     size = upper.shape[0]

@@ -51,11 +51,16 @@ def test_spellings_give_one_form(spellings, rng):
         ([2 * cp.sum(cp.abs(x)) <= 1], ["1-norm ball"], []),
         ([cp.norm_inf(x) <= 1, cp.abs(r) <= 2], [BOX], [BOX]),
         ([cp.norm(r) <= x[0]], [], ["second-order cone"]),
+        ([2 * cp.abs(r) <= x[0] + 1], [], [BOX]),
         ([cp.norm(x[i : i + 2] + x[0]) <= x[5] for i in range(1, 4)], [], ["second-order cone"]),
     ],
 )
 def test_sets_are_native(constraints, in_g, in_h):
     assert outline(form_of(cp.Minimize(cp.sum(x)), *constraints)) == (in_g, in_h, 6)
+
+
+def test_both_sides_of_an_absolute_value_give_its_dual(solver):
+    assert_agrees(cp.Problem(cp.Minimize(x[0] + cp.sum_squares(x)), [2 * cp.abs(r) <= x[0] + 1]), solver)
 
 
 def test_only_the_unmatched_atom_falls_back():

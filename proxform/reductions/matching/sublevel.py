@@ -1,4 +1,4 @@
-"""Inequalities on nonlinear atoms that are sets with a projection: balls and second-order cones."""
+"""Inequalities on nonlinear atoms that are sets with a projection: balls, second-order cones and wedges."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,7 +16,7 @@ from proxform.atoms.sets.cones import SecondOrderCone
 from proxform.atoms.sets.simple import Ball1, Ball2, Box
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.rows import Rows
-from proxform.reductions.matching.constraints import shaped
+from proxform.reductions.matching.constraints import nonpositive, shaped
 from proxform.reductions.matching.functions import Match
 from proxform.reductions.matching.pieces import Dual, Piece
 
@@ -57,6 +57,10 @@ def sublevel_set(constraint: Any, uses: Sequence[tuple[Match, int, Rows]], rest:
         arg = Affine.interleave([rest.scaled(-1.0), args[0]], count)
         cone = SecondOrderCone(np.ones(count), width=width + 1)
         return Piece(cone, arg, lambda y, z: shaped(-y[:: cone.width], constraint.shape))
+    if alone and width == 1 and _is_absolute(atoms[0]):
+        both = nonpositive(constraint, Affine.stack([Affine.add([args[0].scaled(s), rest]) for s in (1, -1)]))
+        both.dual = lambda y, z: shaped(y[:count] + y[count:], constraint.shape)
+        return both
     return None
 
 
