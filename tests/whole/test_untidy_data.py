@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
-from support import report, solve_tightly, solved
+from support import assert_agrees, report, solve_tightly, solved
 
 import proxform as pf
 
@@ -145,3 +145,11 @@ def test_an_equation_on_variables_in_tiny_units_is_kept(solver):
     A = np.array([[100, 100, 0, 0], [0, 0, 1e-4, -1e-4]]) * units
     fit = cp.sum_squares(cp.multiply(units, x) - [0, 0, 1, 3])
     assert solved(cp.Minimize(fit), A @ x == 0, solver=solver).value == pytest.approx(2, rel=1e-5)
+
+
+def test_a_simplex_has_a_say_in_the_units_of_its_entries(solver, rng):
+    """In a market each share has one coefficient, its utility, and those span sixteen orders."""
+    shares = cp.Variable((20, 30), nonneg=True)
+    utilities = cp.sum(cp.multiply(rng.random(shares.shape) ** 6, shares), axis=1)
+    problem = cp.Problem(cp.Maximize(cp.sum(cp.log(utilities))), [cp.sum(shares, axis=0) <= 1])
+    assert_agrees(problem, solver, polish=False, max_iters={"PDHG": 140, "PDA": 250}[solver])

@@ -8,11 +8,14 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 
 from proxform.arrays import Array, largest
 from proxform.atoms.base import Atom
 from proxform.atoms.blocks import Blocks
-from proxform.form import ProxForm
+from proxform.atoms.sets.simple import Box, Slab
+from proxform.form import ProxForm, Term
+from proxform.operators import Sparse
 
 PASSES = 8  # of normalising the rows and the columns in turn
 SETTLED = 0.25  # a pass that changes the logarithm of no scale by more than this is the last
@@ -33,9 +36,27 @@ def pool_columns(form: ProxForm, amounts: Array) -> Array:
 def equilibrate(form: ProxForm, guess: tuple[Array, Array] | None = None) -> tuple[Array, Array]:
     """D and E that balance D·K·E. E is 0 on unused columns.
 
-    As in Ruiz's method, the passes bring the typical nonzero of each row and column to 1. As in Pock and
-    Chambolle's, the last step then divides by their counts. Equal norms cannot be asked for directly:
-    for many patterns no such scaling exists, and the passes would drift apart.
+    A sum that is folded into g also says what the units are. If K alone would mix them, it counts as a row.
+    """
+    (D, E), sums = _balanced(form, guess), []
+    for block in form.g:
+        if isinstance(atom := block.atom, Slab):
+            terms = np.abs(atom.a) * E[block.where].reshape(atom.a.shape)
+            if (terms.max(axis=1) > WIDE * terms.min(axis=1, where=terms > 0, initial=np.inf)).any():
+                places = np.arange(form.size)[block.where], np.arange(0, atom.size + 1, atom.width)
+                A = sp.csr_array((atom.a.ravel(), *places), (len(atom.a), form.size))
+                sums.append(Term(Box(atom.weight, atom.least, atom.most), Sparse(A)))
+    if not sums:
+        return D, E
+    rows, columns = _balanced(ProxForm(form.f, form.g, [*form.terms, *sums]), None)
+    return rows[: D.size], columns * (E > 0)
+
+
+def _balanced(form: ProxForm, guess: tuple[Array, Array] | None) -> tuple[Array, Array]:
+    """As in Ruiz's method, the passes bring the typical nonzero of each row and column to 1.
+
+    As in Pock and Chambolle's, the last step then divides by their counts. Equal norms cannot be asked for
+    directly: for many patterns no such scaling exists, and the passes would drift apart.
     """
     m, n = form.K.shape
     rows, columns = np.ones(m), np.ones(n)
