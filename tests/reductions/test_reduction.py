@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from support import assert_agrees, form_of, solved
 
 x, X = cp.Variable(6), cp.Variable((3, 4))
@@ -110,3 +111,17 @@ def test_an_atom_with_a_prox_does_not_fall_back(name):
     objective = cp.Minimize(NATIVE[name](A @ x) + cp.sum_squares(x - np.array([1, -1, 2])))
     assert form_of(objective).size == 3
     assert_agrees(cp.Problem(objective), "PDHG", polish=False)
+
+
+@pytest.mark.parametrize("stored", [np.asarray, sp.csr_array, sp.csc_array])
+@pytest.mark.parametrize("left", [True, False])
+def test_a_product_with_a_diagonal_costs_what_the_matrix_does(left, stored, rng):
+    V, w, point = rng.standard_normal((12, 300)), cp.Variable(299), rng.standard_normal(299)
+    corner = np.zeros((300, 299))
+    corner[299, 5] = 2.0
+    hollow = cp.diag(w, 1)[:, 1:] + corner
+    product = stored(V) @ hollow if left else hollow.T @ stored(V.T)
+    form, w.value = form_of(cp.Minimize(cp.sum(cp.logistic(product)))), point
+    assert form.K.entries <= V.size
+    value = form.g.value(point) + form.h.value(form.K.apply(point))
+    assert value == pytest.approx(cp.sum(cp.logistic(product)).value)

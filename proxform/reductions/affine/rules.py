@@ -20,6 +20,7 @@ Lower: TypeAlias = Callable[[Any], Affine]
 Rule: TypeAlias = Callable[[Any, Lower], Affine]
 
 SPARSE_SHARE = 0.1  # a dense array with fewer nonzeros than this multiplies faster as a sparse one
+HOLLOW = 50  # a matrix with so many zeros for each entry, such as diag(w), is multiplied out
 SHORT_FILTER = 16  # up to this many taps, a band matrix beats the FFT
 
 
@@ -48,14 +49,16 @@ def times(A: Matrix, arg: Affine, count: int = 1, left: bool = True) -> Affine:
         A = sp.csr_array(A)
     if count == 1:
         return arg.mapped(from_matrix(A))
-    if A.size * count > SMALL and A.size > 4 * sum(A.shape):
-        return arg.mapped(Sided(A, count, left))
-    M, copies = Rows.of(A), np.arange(count)[:, None]
-    if left:
-        rows, columns = copies * A.shape[0] + M.rows, copies * A.shape[1] + M.columns
-    else:
-        rows, columns = copies + count * M.rows, copies + count * M.columns
-    return arg.through(Rows(A.shape[0] * count, rows.ravel(), columns.ravel(), np.tile(M.values, count)))
+    (m, n), places = A.shape, np.arange(arg.size)
+    if A.size * count > SMALL and A.size > 4 * (m + n):
+        filled = arg.light.values.size + np.count_nonzero(arg.offset)
+        if arg.heavy or filled > min(arg.size / HOLLOW, 2 * (n + count)):
+            return arg.mapped(Sided(A, count, left))
+        places = np.union1d(arg.light.rows, np.flatnonzero(arg.offset))
+    copy, column = divmod(places, n) if left else divmod(places, count)[::-1]
+    M = Rows.of(A[:, column])
+    rows = copy[M.columns] * m + M.rows if left else copy[M.columns] + count * M.rows
+    return arg.through(Rows(m * count, rows, places[M.columns], M.values))
 
 
 def _is_mostly_zero(A: Matrix) -> bool:
