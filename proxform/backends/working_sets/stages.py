@@ -153,7 +153,8 @@ def _stage(
             continue
         point, x, force = part.completed(verdict.at.point._replace(notes=last.notes))
         yield point
-        look, outer.kept.needed_newton = _look(outer, point._replace(x=x), force), work.kept.needed_newton
+        outer.kept.needed_newton = work.kept.needed_newton
+        look = _look(outer, point._replace(x=x), force)
         missed = (look.columns[~part.columns] < 0).any() or (look.rows[~part.rows] < 0).any()
         stalls += not work.eps < verdict.error <= goal
         if missed or stalls > STALLS:

@@ -49,12 +49,14 @@ def times(A: Matrix, arg: Affine, count: int = 1, left: bool = True) -> Affine:
         A = sp.csr_array(A)
     if count == 1:
         return arg.mapped(from_matrix(A))
-    (m, n), places = A.shape, np.arange(arg.size)
+    m, n = A.shape
     if A.size * count > SMALL and A.size > 4 * (m + n):
         filled = arg.light.values.size + np.count_nonzero(arg.offset)
         if arg.heavy or filled > min(arg.size / HOLLOW, 2 * (n + count)):
             return arg.mapped(Sided(A, count, left))
         places = np.union1d(arg.light.rows, np.flatnonzero(arg.offset))
+    else:
+        places = np.arange(arg.size)
     copy, column = divmod(places, n) if left else divmod(places, count)[::-1]
     M = Rows.of(A[:, column])
     rows = copy[M.columns] * m + M.rows if left else copy[M.columns] + count * M.rows
