@@ -59,3 +59,12 @@ def scaled(A: Matrix, rows: Array) -> Matrix:
 def members(groups: Array, width: int) -> Array:
     """The entries of some groups, in a vector that is cut into groups of `width`."""
     return groups if width == 1 else (groups[:, None] * width + np.arange(width)).ravel()
+
+
+def row_norms(X: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->i", X, X))
+
+
+def row_maxima(X: Array) -> Array:
+    """As a column."""
+    return X.max(axis=1, keepdims=True)

@@ -7,16 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from proxform import costs
 from proxform.arrays import Array, dot
 from proxform.atoms.base import Atom
 from proxform.atoms.blocks import Block, Blocks, Domain
-from proxform.atoms.functions.elementwise import TwoPiece
-from proxform.atoms.sets.simple import Box
 from proxform.operators import Operator, stack
 
-STEP_OVERHEAD = 15_000  # nanoseconds of interpreter time in one step
 HEAVY_PRODUCT, HEAVY_GROUP = 1.5e5, 50_000  # nanoseconds, and entries of a matrix under a spectral atom
-BARRIER = "barrier"  # the note that only a step of the Newton finish has
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +85,7 @@ class ProxForm:
     def step_cost(self) -> float:
         """Nanoseconds for one step without a factor."""
         products = 2 * self.K.cost + (0 if self.f.P is None else self.f.P.cost)
-        return STEP_OVERHEAD + products + self.g.cost + self.h.cost + 4 * sum(self.K.shape)
+        return costs.STEP + products + self.g.cost + self.h.cost + costs.VECTOR_ENTRY * sum(self.K.shape)
 
     @property
     def convex(self) -> bool:
@@ -108,7 +105,7 @@ class ProxForm:
     @cached_property
     def is_linear(self) -> bool:
         flat = self.f.P is None and not self.f.q.any()
-        return flat and all(isinstance(block.atom, Box | TwoPiece) for block in (*self.g, *self.h))
+        return flat and all(block.atom.linear for block in (*self.g, *self.h))
 
     def use_map(self, K: Operator) -> None:
         """Take the K of an earlier form with the same maps, and with it all that it has prepared."""
@@ -145,7 +142,7 @@ class Point(NamedTuple):
     """An iterate: x, and multipliers y for the rows of K.
 
     A method that knows more passes it on: z with y ∈ ∂h(z), and a function that gives s ∈ ∂g(x).
-    Otherwise the stopping test finds them by one prox each. `notes` are step parameters, for the history.
+    Otherwise the termination test finds them by one prox each. `notes` are step parameters, for the history.
     """
 
     x: Array
@@ -153,9 +150,3 @@ class Point(NamedTuple):
     z: Array | None = None
     s: Callable[[], Array] | None = None
     notes: dict[str, float] | None = None
-    due: bool | None = None  # whether it is worth a stopping test, if the method knows
-    drift: tuple[Array, Array] | None = None  # the x and y along which a Newton step suspects a certificate
-
-    @property
-    def newton(self) -> bool:
-        return self.notes is not None and BARRIER in self.notes

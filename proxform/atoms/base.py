@@ -3,18 +3,30 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from proxform.arrays import Array, dot, members
+from proxform.arrays import Array, Matrix, dot, members
+from proxform.atoms.conic.builder import Builder
+from proxform.atoms.conic.linear import Linear
+from proxform.atoms.conic.scalings import ConeScaling
+
+
+class Unfolded(NamedTuple):
+    """An atom of x as a simpler atom of Ax, plus bounds on x if it has any."""
+
+    atom: "Atom"
+    A: Matrix
+    bounds: "Atom | None" = None
 
 
 @dataclass(eq=False)
 class Atom(ABC):
     """Σᵢ weight[i]·φ(xᵢ), where a flat vector is cut into groups xᵢ of `width` consecutive entries.
 
-    An array field holds one row for each group. A subclass gives φ by `values` and `shrink`.
+    An array field holds one row for each group. A subclass gives φ by `values` and `shrink`. The other
+    methods are optional, and each lets one mechanism of the solvers work on models with the atom.
     """
 
     weight: Array
@@ -24,9 +36,7 @@ class Atom(ABC):
     rule: ClassVar[str]  # how the prox is computed, in a few words
     is_set: ClassVar[bool] = False
     finite: ClassVar[bool] = True  # φ is finite everywhere
-    endless: ClassVar[bool] = (
-        False  # φ falls without limit along every ray of its domain, if ever more slowly
-    )
+    endless: ClassVar[bool] = False  # φ falls without limit along every ray of its domain
     convex: ClassVar[bool] = True
     bounded: ClassVar[bool] = False  # said only of nonconvex sets
     smooth: ClassVar[bool] = False  # φ has `derivatives`
@@ -34,6 +44,11 @@ class Atom(ABC):
     curvature: ClassVar[float] = np.inf  # a Lipschitz constant of the derivative
     degree: ClassVar[float] = 1  # far from zero, φ grows like this power
     any_steps: ClassVar[bool] = False  # the entries of a group may each have their own step
+    linear: ClassVar[bool] = False  # a model of such atoms alone is a linear program
+    quadratic: ClassVar[bool] = False  # φ is ½x²
+    kinked: ClassVar[bool] = False  # it has a `subdifferential`, with kinks or bounds that hold entries still
+    flat: ClassVar[bool] = False  # it has a `slack`, with linear pieces that hold multipliers still
+    blind: ClassVar[bool] = False  # some directions leave it unchanged, which only its `unfolded` rows show
     effort: ClassVar[float] = 2.0  # nanoseconds per entry for one prox
 
     @abstractmethod
@@ -94,6 +109,62 @@ class Atom(ABC):
     def within(self, lower: Array, upper: Array) -> "Atom | None":
         """An atom whose prox, followed by clipping, is the prox of this one plus the box, if there is one."""
         return None
+
+    def equations(self) -> Array:
+        """Which entries it fixes."""
+        return np.zeros(self.size, bool)
+
+    def unconstrained(self) -> Array:
+        """Which entries it leaves entirely free."""
+        return np.zeros(self.size, bool)
+
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear | None:
+        """For the interior-point method. `size` is the likely size of each entry of X.
+
+        A set constrains X. A function returns affine terms for each group, whose sum is at least φ there.
+        """
+        raise NotImplementedError
+
+    def conic_domain(self, model: Builder, X: Linear, size: Array) -> None:
+        """Constrain X to the domain of a function that is not finite everywhere."""
+        model.nonnegative(X)
+
+    @property
+    def has_conic_form(self) -> bool:
+        return type(self).conic_form is not Atom.conic_form
+
+    @property
+    def conic_entries(self) -> float:
+        """The nonzeros that its cones add to the system of an interior-point step, from below."""
+        return 0.0
+
+    def cone_scaling(self, Z: Array, Y: Array) -> ConeScaling:
+        """A map that leaves the atom as it is, and evens out the point Z and its multiplier Y."""
+        raise NotImplementedError
+
+    @property
+    def has_cone_scaling(self) -> bool:
+        return self.width > 1 and type(self).cone_scaling is not Atom.cone_scaling
+
+    def subdifferential(self, x: Array, force: Array, step: Array) -> tuple[Array, Array, Array]:
+        """For each entry, the ends of its interval of subgradients, and the force to compare with them."""
+        raise NotImplementedError
+
+    def slack(self, x: Array, slope: Array) -> Array:
+        """How far each entry is from the end of the linear piece with this slope; −∞ if there is none."""
+        raise NotImplementedError
+
+    def unfolded(self) -> Unfolded | None:
+        """None unless its prox stands for rows, such as a sum or differences."""
+        return None
+
+    def row_multipliers(self, v: Array, step: Array) -> Array:
+        """Those of the `unfolded` rows, in the prox at v."""
+        raise NotImplementedError
+
+    def restricted(self, entries: Array) -> Self:
+        """The atom on the entries that a working set keeps, given in increasing order."""
+        return self.select(entries[:: self.width] // self.width)
 
     def kind(self) -> Hashable:
         """Atoms of equal kind can be joined."""

@@ -6,11 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from proxform import costs
 from proxform.arrays import Array, dot
 from proxform.atoms.base import Atom
+from proxform.atoms.conic.builder import Builder
+from proxform.atoms.conic.linear import Linear
 
 VANISHING = 1e-40  # a prox with steps this much shorter only projects onto the domain
-CALL_COST = 3000  # nanoseconds of interpreter time for each block
 
 
 @dataclass(eq=False)
@@ -43,7 +45,7 @@ class Blocks:
 
     def __init__(self, blocks: Sequence[Block], size: int) -> None:
         self.blocks, self.size = list(blocks), size
-        self.cost = sum(block.atom.cost + CALL_COST for block in blocks)
+        self.cost = sum(block.atom.cost + costs.PROX_CALL for block in blocks)
         self._whole = len(blocks) == 1 and isinstance(blocks[0].where, slice) and blocks[0].atom.size == size
 
     def __iter__(self) -> Iterator[Block]:
@@ -171,6 +173,14 @@ class Domain(Atom):
         if self.inner.finite or not self.any_steps:
             return super().prox(v, step)
         return replace(self.inner, weight=self.weight).prox(v, VANISHING * step)  # its own weight may be zero
+
+    @property
+    def has_conic_form(self) -> bool:
+        return self.inner.has_conic_form
+
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
+        if not self.inner.finite:
+            self.inner.conic_domain(model, X, size)
 
 
 @dataclass(eq=False)

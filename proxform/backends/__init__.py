@@ -1,1 +1,1 @@
-"""Algorithms on a ProxForm, and the one driver that runs them."""
+"""Methods on a ProxForm, and the one controller that runs them. Start at controller/loop.py."""

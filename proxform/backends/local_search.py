@@ -6,17 +6,18 @@ from functools import partial
 
 import numpy as np
 
+from proxform import deadline
 from proxform.arrays import Array, largest, rms
 from proxform.atoms.base import Atom
 from proxform.atoms.blocks import VANISHING, Blocks
 from proxform.atoms.sets.nonconvex import Union
 from proxform.atoms.sets.simple import Box
 from proxform.backends.checks.residuals import Candidate
-from proxform.backends.driver import drive
-from proxform.backends.interruptions import interruptions
-from proxform.backends.pda.default import multipliers
-from proxform.backends.pda.nonconvex import penalty_path, settle
-from proxform.backends.runs import Limits, Result, Run, for_at_most
+from proxform.backends.controller.loop import solve
+from proxform.backends.controller.progress import ALL_OFF
+from proxform.backends.controller.tasks import Controls, Result, Task
+from proxform.backends.pda import nonconvex
+from proxform.backends.pda.default import ProximalDistance
 from proxform.backends.workspace import Workspace
 from proxform.form import Point, ProxForm
 
@@ -26,7 +27,7 @@ SEARCH_STEPS = 5000  # at most, for one search, and
 REFIT_STEPS = 5000  # for one refit
 NEIGHBOURS = 2  # boxes tried next to a refitted point
 MOVES = 20  # from one box to a better neighbour, at most, for each start
-POLISH = 1e-3  # times eps: the winner is refitted this much further, so that all its sets hold closely
+FURTHER = 1e-3  # times eps: the winner is refitted this much further, so that all its sets hold closely
 
 
 class _CutShort(Exception):
@@ -34,37 +35,47 @@ class _CutShort(Exception):
 
 
 def solve_locally(
-    published: Run | None, work: Workspace, start: Point, limits: Limits, restarts: int | None, seed: int
+    published: Task | None, work: Workspace, start: Point, controls: Controls, restarts: int | None, seed: int
 ) -> Result:
     """The search is the `published` method if there is one. The answer is never "infeasible"."""
-    search, random = _Search(work, limits), np.random.default_rng(seed)
+    search, random = _Search(work, controls), np.random.default_rng(seed)
     if restarts is None:
         restarts = 0 if published else min(RESTARTS, int(RESTART_BUDGET / work.form.step_cost))
-    with interruptions():
+    with deadline.deferring_ctrl_c():
         try:
             if start.x.any() and not published:
                 search.refit_near(start.x)
             for attempt in range(int(restarts) + 1):
-                path = published or partial(penalty_path, random=random if attempt else None)
+                path = published or search.path(random if attempt else None)
                 search.follow(path, search.scattered(random) if attempt else start.x)
                 if search.best is not None and search.best.status == "unbounded":  # if a part is, all is
-                    return replace(search.best, steps=search.steps)
+                    return search.best
             return search.finish()
         except _CutShort as reason:
             assert search.best is not None
-            return Result("user_limit", str(reason), search.steps, search.best.best)
+            return Result("user_limit", str(reason), search.best.best)
 
 
 class _Search:
-    def __init__(self, work: Workspace, limits: Limits) -> None:
-        self.work, self.limits, self.steps = work, limits, 0
+    def __init__(self, work: Workspace, controls: Controls) -> None:
+        self.work, self.controls = work, controls
         self.best: Result | None = None
         self.seen: set[int] = set()  # the convex restrictions that have been solved
 
-    def run(self, method: Run, work: Workspace, start: Point, published: bool = False) -> Result:
-        work.errors.clear()
-        result = drive(method, work, start, self.limits, self.steps, published)
-        self.steps = result.steps
+    def path(self, random: np.random.Generator | None) -> Task:
+        switches = ALL_OFF._replace(factor=self.controls.switches.factor is not False)
+        return Task(partial(nonconvex.search, random=random), switches, published=True)
+
+    def refitting(self, form: ProxForm, steps: int) -> Task:
+        reason, switches = "it refits the point that a search found", self.controls.switches
+        if form.convex:
+            return Task(ProximalDistance, switches, reason, steps=steps)
+        return Task(
+            nonconvex.Settling, ALL_OFF._replace(factor=switches.factor is not False), reason, steps=steps
+        )
+
+    def run(self, task: Task, work: Workspace, start: Point) -> Result:
+        result = solve(task, work, start, self.controls)
         if result.cut_short:
             self.best = self.best or result
             raise _CutShort(result.reason)
@@ -80,8 +91,9 @@ class _Search:
             * random.standard_normal(scaling.E.size)
         )
 
-    def follow(self, path: Run, x: Array) -> None:
-        end = self.run(for_at_most(SEARCH_STEPS, path), self.work, self.work.form.start(x), published=True)
+    def follow(self, path: Task, x: Array) -> None:
+        path = path._replace(reason="it searches from a new start", steps=SEARCH_STEPS)
+        end = self.run(path, self.work, self.work.form.start(x))
         self.refit_near(end.best.at.x)
 
     def refit_near(self, x: Array) -> None:
@@ -101,8 +113,7 @@ class _Search:
             if (key := _boxes(form)) in self.seen:
                 return None
             self.seen.add(key)
-        method = for_at_most(REFIT_STEPS, multipliers if form.convex else settle)
-        result = self.run(method, Workspace(form, self.work.eps), start)
+        result = self.run(self.refitting(form, REFIT_STEPS), Workspace(form, self.work.eps), start)
         if self.best is None or self.is_better(result, self.best):
             self.best = result
         return result
@@ -142,14 +153,15 @@ class _Search:
         assert self.best is not None
         best, at = self.best.best, self.best.best.at
         if self.best.status != "optimal":
-            return Result("user_limit", "no start led to a feasible stationary point", self.steps, best)
+            return Result("user_limit", "no start led to a feasible stationary point", best)
         form = self.restricted(at.x, at.z)
-        method = for_at_most(REFIT_STEPS // 5, multipliers if form.convex else settle)
-        polished = self.run(method, Workspace(form, max(POLISH * self.work.eps, 1e-12)), at.point)
-        best = polished.best if polished.best.error < best.error else best
-        return Result(
-            "optimal", "the point is feasible and stationary; a better one may exist", self.steps, best
+        refined = self.run(
+            self.refitting(form, REFIT_STEPS // 5),
+            Workspace(form, max(FURTHER * self.work.eps, 1e-12)),
+            at.point,
         )
+        best = refined.best if refined.best.error < best.error else best
+        return Result("optimal", "the point is feasible and stationary; a better one may exist", best)
 
 
 def _boxes(form: ProxForm) -> int:

@@ -24,7 +24,7 @@ class Kept:
     system: System | None = None
     omega: dict[str, float] = field(default_factory=dict)  # the primal weight, by the metric's name
     row_weights: Array | None = None
-    needed_newton: bool = False
+    polished: bool = False  # the latest run needed the interior-point method
 
 
 @dataclass

@@ -2,45 +2,65 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import spilu
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from proxform import costs, deadline
 from proxform.arrays import Array, Matrix
 from proxform.kernels import kernel
 
-NEIGHBOURS, HOPS, SAMPLE, LINK = 12, 4, 5, 3  # of the test for a tangled matrix
+NEIGHBOURS, HOPS, SAMPLE, LINK = 12, 4, 5, 3  # of the test for an expander graph
 
 
-def factor_size(upper: Matrix, limit: float, side: int, enough: float) -> tuple[float, float]:
-    """The entries of the factor under a good order, and the sum of its squared column counts.
+class OverBudget(Exception):
+    """The count needs an ordering that costs more than was allowed."""
 
-    Both are infinite once the entries pass `limit`. If it is tangled, a dense block of order `side` at most
-    is assumed, because there the search for an order takes as long as a solve and finds nothing better.
-    Nor is it searched for if the order by degree already brings the sum below `enough`.
+    def __init__(self, cost: float) -> None:
+        self.cost = cost
+
+
+def factor_size(
+    upper: Matrix, limit: float, side: int, enough: float, budget: float = np.inf
+) -> tuple[float, float]:
+    """The entries of the factor under a good ordering, and the sum of its squared column counts.
+
+    Both are infinite once the entries pass `limit`. Ever costlier orderings are tried until that sum is below
+    `enough`. No ordering helps an expander graph, so there a dense block of order `side` at most is assumed.
     """
     size = upper.shape[0]
     pattern = sp.csc_array((np.ones(upper.nnz), upper.indices, upper.indptr), shape=upper.shape)
     pattern = pattern + pattern.T
     starts, rows = pattern.indptr.astype(int), pattern.indices.astype(int)
-    order = np.argsort(np.diff(starts), kind="stable")
-    found = _count(starts, rows, order, _inverse(order), min(float(limit), 10.0 * upper.nnz))
-    if found[1] <= enough:
+
+    def count(order: Array, most: float) -> tuple[float, float]:
+        deadline.require(5 * min(most, size**2 / 2, costs.COUNTING * upper.nnz))
+        return _count(starts, rows, order, _inverse(order), float(min(limit, most)))
+
+    if (found := count(np.argsort(np.diff(starts), kind="stable"), 10 * upper.nnz))[1] <= enough:
         return found
-    crowded = np.diff(starts) > max(40, 4 * size**0.5)
-    rest = np.flatnonzero(~crowded)
-    sparse = pattern[rest][:, rest] if crowded.any() else pattern
-    if rest.size and (knot := _tangle(sparse)):
-        return min(side, knot) ** 2 / 2, min(side, knot) ** 3 / 3
-    order = np.concatenate((rest[_minimum_degree(sparse)] if rest.size else rest, np.flatnonzero(crowded)))
-    return _count(starts, rows, order, _inverse(order), float(limit))
+    crowded = np.diff(starts) > max(40, 4 * size**0.5)  # these rows are eliminated last
+    rest, last = np.flatnonzero(~crowded), np.flatnonzero(crowded)
+    if not rest.size:
+        return count(last, limit)
+    sparse = pattern[rest][:, rest] if last.size else pattern
+    if core := _expander(sparse):
+        return min(side, core) ** 2 / 2, min(side, core) ** 3 / 3
+    banded = np.concatenate((rest[reverse_cuthill_mckee(sparse, symmetric_mode=True)], last))
+    if (found := count(banded, 30 * upper.nnz))[1] <= enough:
+        return found
+    if (cost := costs.DISSECTION * upper.nnz) > budget:
+        raise OverBudget(cost)
+    deadline.require(cost)
+    return min(found, count(np.concatenate((rest[_nested_dissection(sparse)], last)), limit))
 
 
-def _minimum_degree(pattern: Matrix) -> Array:
-    """SciPy offers this order only through a factorisation: ask for one that drops every entry."""
-    size, options = pattern.shape[0], {"SymmetricMode": True}
-    dominant = (pattern + size * sp.eye_array(size)).tocsc()
-    narrow = {"panel_size": 1, "relax": 1}  # the default panels' work arrays outweigh the matrix
-    factors = spilu(dominant, 1e3, 1, None, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options, **narrow)
-    return _inverse(factors.perm_c)
+def _nested_dissection(pattern: Matrix) -> Array:
+    import pymetis  # few models need it
+
+    graph = sp.csr_array(pattern - sp.diags_array(pattern.diagonal()))
+    graph.eliminate_zeros()
+    if not graph.nnz:
+        return np.arange(graph.shape[0])
+    return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))[0])
 
 
 def _inverse(permutation: Array) -> Array:
@@ -49,8 +69,8 @@ def _inverse(permutation: Array) -> Array:
     return inverse
 
 
-def _tangle(pattern: Matrix) -> int:
-    """How many entries are tangled: they have many neighbours, and a few hops reach most of the others.
+def _expander(pattern: Matrix) -> int:
+    """How many entries form an expander graph: each has many neighbours, and a few hops reach most.
 
     Entries that only link a few others, as the arcs of a network do, are eliminated first.
     """

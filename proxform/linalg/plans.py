@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from proxform import costs, deadline
 from proxform.linalg.factor_size import factor_size
 from proxform.linalg.systems import (
     Bordered,
@@ -18,8 +19,6 @@ from proxform.linalg.systems import (
 from proxform.operators import Operator, Sparse
 from proxform.room import fits
 
-FLOP = 0.025  # nanoseconds for one dense floating-point operation
-RUN, FACTORS = 90, 7  # steps and factorisations in a typical run
 SLIGHT = 1500  # operations for each nonzero: a factor this cheap costs less than an exact count
 BORDER = 5e4  # entries in full rows, from which they are kept out of a sparse factor
 
@@ -34,7 +33,14 @@ class Plan(NamedTuple):
 
     @property
     def cost(self) -> float:
-        return self.setup + FACTORS * self.factor + RUN * self.solve
+        """Of a typical run of Douglas-Rachford splitting, beyond its products and proxes."""
+        return self.setup + costs.FACTORS * self.factor + costs.FACTORED_STEPS * self.solve
+
+    def system(self, K: Operator, P: Operator | None) -> System:
+        deadline.require(self.setup + self.factor)
+        made = self.make(K, P)
+        made.cost = self.factor
+        return made
 
 
 def dense_plan(K: Operator, P: Operator | None) -> Plan | None:
@@ -42,48 +48,44 @@ def dense_plan(K: Operator, P: Operator | None) -> Plan | None:
     plans = []
     for make, side, other, products in ((Normal, n, m, 0), (Woodbury, m, n, 2)):
         if side and (make is Normal or P is None) and fits(24 * side**2 + 24 * entries):
-            gram = min(FLOP * other * side**2 + 2 * m * n, 2 * K.entries**2 / max(other, 1))
-            factor = 4e4 + gram + FLOP * side**3 / 4 + 4 * side**2
-            plans.append(Plan(make, factor, 3000 + 0.35 * side**2 + products * (K.cost + 2000)))
+            solve = costs.dense_solve(side) + products * (K.cost + costs.OPERATOR_CALL)
+            plans.append(Plan(make, costs.dense_factor(side, other, K.entries), solve))
     return min(plans, key=lambda plan: plan.cost, default=None)
 
 
-def sparse_plan(K: Operator, P: Operator | None, limit: float) -> Plan | None:
-    """None if the factor would not fit, or if its cost would exceed `limit`."""
+def sparse_plan(K: Operator, P: Operator | None, limit: float, budget: float = np.inf) -> Plan | None:
+    """None if the factor would not fit, or would cost more than `limit`. An ordering may cost `budget`."""
     size, entries = sum(K.shape), K.entries + (0 if P is None else P.entries / 2)
-    if K.is_stored and K.entries > BORDER and (plan := _bordered(K, P, limit)):
+    if K.is_stored and K.entries > BORDER and (plan := _bordered(K, P, limit, budget)):
         return plan if plan.cost <= limit else None
     if not fits(100 * entries) or _sparse(size, entries, entries**2 / max(min(K.shape), 1) / 4).cost > limit:
         return None
     if size**3 < 1e3 * entries + 1e6:  # even a full factor costs less than counting
         return _sparse(size, min(size**2 / 2, 3 * entries), min(size**3 / 3, 30 * entries))
-    filled, work = factor_size(saddle_matrix(K, P), limit / RUN, min(K.shape), SLIGHT * entries)
+    deadline.require(costs.COUNTING * entries)
+    most = limit / costs.FACTORED_STEPS
+    filled, work = factor_size(saddle_matrix(K, P), most, min(K.shape), SLIGHT * entries, budget)
     plan = _sparse(size, filled, work)
     return plan if fits(32 * filled) and plan.cost <= limit else None
 
 
-def _bordered(K: Operator, P: Operator | None, limit: float) -> Plan | None:
+def _bordered(K: Operator, P: Operator | None, limit: float, budget: float) -> Plan | None:
     if K.shape[0] ** 2 < K.entries and P is None:
         return None  # Woodbury's factor does the same for less
     count, n = int(np.count_nonzero(full := full_rows(K))), K.shape[1]
     if not (BORDER < count * n < n * n / 2 and fits(24 * count * n)):
         return None
-    inner = sparse_plan(Sparse(K.block(np.flatnonzero(~full), None)), P, limit)
+    inner = sparse_plan(Sparse(K.block(np.flatnonzero(~full), None)), P, limit, budget)
     if inner is None:
         return None
-    factor = inner.factor + count * inner.solve + 2 * FLOP * count**2 * n
-    return Plan(Bordered, factor, 2e4 + 2 * inner.solve + 0.4 * count * n, inner.setup)
+    factor, solve = costs.border(count, n, inner.solve)
+    return Plan(Bordered, inner.factor + factor, solve, inner.setup)
 
 
 def _sparse(size: int, filled: float, work: float) -> Plan:
-    return Plan(
-        QuasiDefinite,
-        6e4 + 30 * size + 8 * filled + 0.35 * work,
-        3000 + 10 * size + 1.6 * filled,
-        60 * filled,
-    )
+    return Plan(QuasiDefinite, *costs.sparse_factor(size, filled, work))
 
 
-def best_plan(K: Operator, P: Operator | None) -> Plan | None:
+def best_plan(K: Operator, P: Operator | None, budget: float = np.inf) -> Plan | None:
     full = dense_plan(K, P)
-    return sparse_plan(K, P, np.inf if full is None else full.cost) or full
+    return sparse_plan(K, P, np.inf if full is None else full.cost, budget) or full

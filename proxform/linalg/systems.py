@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, cg
 
+from proxform import deadline
 from proxform.arrays import Array, Matrix, dense, norm
 from proxform.linalg.gram import Gram
 from proxform.operators import Operator, Sparse
@@ -19,6 +20,8 @@ MARK = 1e-300  # holds a place on the diagonal
 
 
 class System(ABC):
+    cost = 0.0  # nanoseconds for one factorisation
+
     def __init__(self, K: Operator, P: Operator | None) -> None:
         self.K, self.P, self.refine = K, P, False
         self.d = self.R = np.zeros(0)
@@ -51,6 +54,7 @@ class System(ABC):
         type(self).__init__(self, K, self.P)
 
     def refactor(self, d: Array, R: Array) -> None:
+        deadline.require(self.cost)
         self._factor(d, R)
         self.d, self.R = d, R
 
@@ -172,7 +176,8 @@ class ConjugateGradients(System):
     _factor = factor
 
     def _solve(self, r: Array) -> Array:
-        return cg(LinearOperator((r.size, r.size), self.multiply, dtype=float), r, rtol=1e-8, maxiter=500)[0]
+        M = LinearOperator((r.size, r.size), self.multiply, dtype=float)
+        return cg(M, r, rtol=1e-8, maxiter=500, callback=lambda _: deadline.check())[0]
 
 
 def saddle_matrix(K: Operator, P: Operator | None) -> Matrix:

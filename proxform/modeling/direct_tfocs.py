@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from proxform import deadline
 from proxform.atoms.blocks import Block, Blocks
 from proxform.atoms.custom import CallableError, CustomFunction
-from proxform.backends.splitting.smooth_part import selection
 from proxform.backends.workspace import Workspace
 from proxform.form import ProxForm, Quadratic, Term
 from proxform.modeling.extensions import as_operator, checked
@@ -18,6 +18,7 @@ from proxform.modeling.reports.report import Report
 from proxform.modeling.reports.watching import Observer
 from proxform.modeling.solving import run
 from proxform.modeling.unfinished import warn_unfinished
+from proxform.operators import selection
 
 
 def tfocs(
@@ -62,9 +63,9 @@ def tfocs(
 
     observer, start = Observer(chosen, verbose, started), form.start(x0.ravel(order="F"))
     observer.begin(f"{x0.size} variables", start.x)
-    with closing(observer):
+    with closing(observer), deadline.until(started + chosen.time_limit):
         result = run(chosen, Workspace(form, chosen.eps), start, observer)
-    report = observer.end(result.status, result.reason, result.steps, result.best)
+    report = observer.end(result.status, result.reason, result.best)
     if result.status == "user_limit":
         warn_unfinished(report, result.cut_short)
     return result.best.at.x.reshape(x0.shape, order="F"), report

@@ -12,10 +12,11 @@ import cvxpy as cp
 import numpy as np
 
 from proxform.arrays import Array, largest
-from proxform.backends.driver import drive
-from proxform.backends.pdhg.default import restarted
-from proxform.backends.referee import Referee
-from proxform.backends.runs import Limits, Result
+from proxform.backends.checks.verdicts import estimated, tested
+from proxform.backends.controller.loop import solve
+from proxform.backends.controller.progress import Switches
+from proxform.backends.controller.tasks import Controls, Result, Task
+from proxform.backends.pdhg.default import RestartedPDHG
 from proxform.backends.workspace import Workspace
 from proxform.modeling.reports.report import Report
 from proxform.reductions import hooks
@@ -46,11 +47,10 @@ def into_domain(
         if not _undefined(model, found.best.at.x):
             return found
         for x in _nearby_inside(reduced, found.best.at.x):
-            referee = Referee(work)
             with np.errstate(all="ignore"):
-                verdict = referee.judge(referee.glance(found.best.at.point._replace(x=x)).at)
+                verdict = tested(work, estimated(work, found.best.at.point._replace(x=x)).at)
             if verdict.passed:
-                return Result(found.status, found.reason, found.steps, verdict)
+                return Result(found.status, found.reason, verdict)
     return result
 
 
@@ -100,7 +100,8 @@ def _well_inside(reduced: Reduced, x: Array, strictly: bool) -> Array | None:
     form, start, inner = Reduced(search).form, np.zeros(search.size), x.copy()
     for v in variables:
         start[search.slots[v.id].columns] = x[model.slots[v.id].columns]
-    found = drive(restarted, Workspace(form, DEPTH**2), form.start(start), Limits(SEARCH_STEPS))
+    task, controls = Task(RestartedPDHG, Switches(polish=False)), Controls(SEARCH_STEPS)
+    found = solve(task, Workspace(form, DEPTH**2), form.start(start), controls)
     for v in variables:
         inner[model.slots[v.id].columns] = found.best.at.x[search.slots[v.id].columns]
     return inner if found.farkas is None and np.isfinite(inner).all() else None

@@ -9,7 +9,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from proxform.backends.registry import SOLVERS, Method
+from proxform.backends.controller.progress import Switches
+from proxform.backends.registry import SOLVERS, Variant
 from proxform.reductions.admission import NONCONVEX_CALL
 
 
@@ -54,9 +55,8 @@ SPECIAL: dict[str, Check] = {
     **dict.fromkeys(
         ["tau", "sigma", "relaxation", "rho", "rho_init", "rho_max", "mu", "step", "smoothing"], POSITIVE
     ),
-    **dict.fromkeys(
-        ["accelerate", "anderson", "polish", "nonconvex", "restart", "backtracking", "continuation"], FLAG
-    ),
+    **dict.fromkeys(["accelerate", "anderson", "nonconvex", "restart", "backtracking", "continuation"], FLAG),
+    **dict.fromkeys(Switches._fields, (_is_flag, "True, False or None")),
     **dict.fromkeys(["theta", "kappa"], (lambda v: _is_number(v) and np.isfinite(v), "a number")),
     **dict.fromkeys(["restarts", "seed"], (lambda v: _is_whole(v) and v >= 0, "a nonnegative integer")),
     "rho_inc": (lambda v: _is_number(v) and 1 <= v < np.inf, "a number of at least 1"),
@@ -87,7 +87,7 @@ class Options:
         return bool(self.settings.get("nonconvex"))
 
     @property
-    def method(self) -> Method:
+    def method(self) -> Variant:
         return SOLVERS[self.solver][self.variant]
 
 

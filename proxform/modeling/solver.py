@@ -1,11 +1,16 @@
 """Our solver names as CVXPY sees them."""
 
 import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
+from proxform import deadline
 from proxform.atoms.sets.simple import Box
 from proxform.backends.memory import Memory
 from proxform.backends.registry import SOLVERS
@@ -13,17 +18,19 @@ from proxform.modeling.domains import stated_value
 from proxform.modeling.options import parse
 from proxform.modeling.quasiconvex import bisect
 from proxform.modeling.solving import solve
+from proxform.modeling.unfinished import unreduced
 from proxform.reductions import hooks
 from proxform.reductions.admission import admit, refuse_our_nodes
 from proxform.reductions.source import Source
+
+_called: ContextVar[float | None] = ContextVar("called", default=None)  # when CVXPY began to compile
 
 
 class ProxSolver(hooks.Solver):
     """The whole solving chain. CVXPY caches it without regard to options, so it holds none."""
 
-    def __init__(self, name: str, gp: bool = False, called: float | None = None) -> None:
+    def __init__(self, name: str, gp: bool = False) -> None:
         self._name, self._gp = name, gp
-        self._called = called  # so that the first solve's time limit counts the DCP check too
         self._source: Source | None = None  # the latest, of a problem with Parameters
 
     def __getstate__(self) -> dict[str, Any]:
@@ -43,10 +50,15 @@ class ProxSolver(hooks.Solver):
 
     def apply(self, problem: cp.Problem) -> tuple[dict[str, Any], dict[str, Any]]:
         """The data also has the entries by which CVXPY's own tools tell bounds from inequality rows."""
-        started, self._called = self._called or time.perf_counter(), None
-        earlier, self._source = self._source, None
-        source = Source(problem, self._gp, earlier if earlier and earlier.problem is problem else None)
-        reduced, self._source = source.reduced(), source if source.changes else None
+        started, earlier, self._source = _called.get() or time.perf_counter(), self._source, None
+        try:
+            with _memory_as_solver_error(self._name):
+                source = Source(
+                    problem, self._gp, earlier if earlier and earlier.problem is problem else None
+                )
+                reduced, self._source = source.reduced(), source if source.changes else None
+        except deadline.OutOfTime as reason:
+            return {"problem": problem, "unfinished": str(reason)}, {}
         boxes = [term.atom for term in reduced.form.terms if isinstance(term.atom, Box)]
         rows = sum(int((box.lower != box.upper).sum()) for box in boxes)
         bounds = {"lower_bounds": reduced.folding.lower.value, "upper_bounds": reduced.folding.upper.value}
@@ -69,35 +81,66 @@ class ProxSolver(hooks.Solver):
         solver_opts: dict[str, Any],
         solver_cache: dict[str, Any] | None = None,
     ) -> hooks.Solution:
-        options, source = parse(self._name, solver_opts), data["source"]
+        options = parse(self._name, solver_opts)
+        if (source := data.get("source")) is None:
+            return unreduced(data["problem"], options, data["unfinished"])
         admit(source.problem, self._gp, options.nonconvex)
         cache = {} if solver_cache is None else solver_cache
         key = f"{self._name} {options.variant}"
         if not warm_start or cache.get(key) is None:
             cache.clear()
             cache[key] = Memory()
-        return solve(
-            source, options, cache[key], warm_start, verbose, data.pop("started", time.perf_counter())
-        )
+        started = data.pop("started", time.perf_counter())
+        try:
+            with _memory_as_solver_error(self._name), deadline.until(started + options.time_limit):
+                return solve(source, options, cache[key], warm_start, verbose, started)
+        except deadline.OutOfTime as reason:
+            return unreduced(source.problem, options, str(reason))
+
+
+@contextmanager
+def _memory_as_solver_error(name: str) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:
+        raise cp.SolverError(f"{name} ran out of memory on this model. {error}".strip()) from None
+
+
+def _our_name(solver: Any) -> str | None:
+    name = solver.name() if isinstance(solver, ProxSolver) else solver
+    return name.upper() if isinstance(name, str) and name.upper() in SOLVERS else None
+
+
+def _compiling(solver: Any, given: dict[str, Any]) -> AbstractContextManager[None]:
+    return nullcontext() if (name := _our_name(solver)) is None else _timed(name, given)
+
+
+@contextmanager
+def _timed(name: str, given: dict[str, Any]) -> Iterator[None]:
+    """The time limit counts CVXPY's checks and the reduction too. Bad options are reported later."""
+    limit, token = np.inf, _called.set(called := time.perf_counter())
+    with suppress(TypeError, ValueError):
+        limit = parse(name, {key: value for key, value in given.items() if "time_limit" in key}).time_limit
+    try:
+        with deadline.until(called + limit):
+            yield
+    finally:
+        _called.reset(token)
 
 
 def _build_chain(problem: cp.Problem, solver: Any, gp: bool, given: dict[str, Any]) -> Any:
-    name = solver.name() if isinstance(solver, ProxSolver) else solver
-    if not isinstance(name, str) or name.upper() not in SOLVERS:
+    if (name := _our_name(solver)) is None:
         refuse_our_nodes(problem)
         return None
-    called = time.perf_counter()
-    nonconvex = bool(given.get("nonconvex")) and name.upper() == "PDA"
-    admit(problem, gp, nonconvex)
-    parse(name.upper(), given)
-    return (
-        hooks.SolvingChain(reductions=[ProxSolver(name.upper(), gp, called)]) if problem.variables() else None
-    )
+    admit(problem, gp, bool(given.get("nonconvex")) and name == "PDA")
+    parse(name, given)
+    return hooks.SolvingChain(reductions=[ProxSolver(name, gp)]) if problem.variables() else None
 
 
 def register() -> None:
     hooks.list_solvers({name: ProxSolver(name) for name in SOLVERS})
     hooks.intercept_chains(_build_chain)
+    hooks.intercept_compilation(_compiling)
     hooks.intercept_values(stated_value)
     hooks.intercept_bisection(bisect)
     hooks.skip_unpickled_ids()

@@ -9,11 +9,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from proxform.backends.driver import drive
+from proxform.backends.controller import loop
+from proxform.backends.controller.progress import ALL_OFF, Switches
+from proxform.backends.controller.tasks import FIRST, Controls, Result, Task
 from proxform.backends.local_search import solve_locally
 from proxform.backends.memory import Memory
 from proxform.backends.registry import SOLVERS
-from proxform.backends.runs import Limits, Result, with_fallback
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
 from proxform.modeling.domains import into_domain
@@ -73,15 +74,15 @@ def solve(
         result = run(options, work, start, observer)
         if form.convex and result.status == "optimal":
             result = into_domain(reduced, work, result, partial(_resume, options, observer))
-    if result.blur is not None and not result.cut_short:
-        names = " and ".join(name for name, share in blame_variables(model, result.blur) if share > 0.1)
+    if result.rounding is not None and not result.cut_short:
+        names = " and ".join(name for name, share in blame_variables(model, result.rounding) if share > 0.1)
         result.reason += (
             f", and float64 cannot decide: terms in {names or 'the variables'} cancel so far that their "
             "rounding outweighs eps. Centre, scale or orthogonalise the data that multiplies them"
         )
 
     best, sign = result.best.at, model.sign
-    report = observer.end(result.status, result.reason, result.steps, result.best)
+    report = observer.end(result.status, result.reason, result.best)
     report.local = not form.convex
     memory.point, memory.cold_steps = None, memory.cold_steps if result.status == "optimal" else None
     values: dict[int, Any]
@@ -100,34 +101,33 @@ def solve(
     if result.status == "user_limit":
         warn_unfinished(report, result.cut_short, *trouble_spots(reduced, work, best))
     times = {"setup_time": ready - began, "solve_time": time.perf_counter() - ready}
-    stats = {**times, "num_iters": result.steps, "solver_specific_stats": report}
+    stats = {**times, "num_iters": report.steps, "solver_specific_stats": report}
     return source.invert(hooks.Solution(result.status, report.objective, values, duals, stats))
 
 
-def run(options: Options, work: Workspace, start: Point, observer: Observer, steps: int = 0) -> Result:
-    method = options.method
-    settings = {k: v for k, v in options.settings.items() if k not in ("nonconvex", "restarts", "seed")}
-    if "fold" in settings and not method.affine_sets:
-        del settings["fold"]
-    polish = bool(settings.pop("polish", "polish" in method.options))
-    limits = Limits(options.max_iters, observer.started + options.time_limit, observer, polish)
-    iterate = partial(method.run, **settings)
+def run(options: Options, work: Workspace, start: Point, observer: Observer, reason: str = FIRST) -> Result:
+    variant, settings = options.method, dict(options.settings)
+    published = variant.published_as is not None
+    switches = Switches(
+        *(bool(settings.pop(name)) if name in settings else None for name in Switches._fields)
+    )
+    switches = switches._replace(polish=False) if published else switches
+    controls = Controls(
+        options.max_iters, switches, settings.get("anderson", True), observer, observer.timeline
+    )
+    restarts, seed = settings.pop("restarts", None), int(settings.pop("seed", 0))
+    for name in ("nonconvex",) if variant.affine_sets else ("nonconvex", "fold"):
+        settings.pop(name, None)
+    task = Task(variant.start(settings), ALL_OFF if published else switches, reason, published)
     if work.form.convex:
-        return drive(
-            iterate if method.published else with_fallback(iterate),
-            work,
-            start,
-            limits,
-            steps,
-            published=method.published,
-        )
-    restarts, seed = options.settings.get("restarts"), options.settings.get("seed", 0)
-    return solve_locally(iterate if method.published else None, work, start, limits, restarts, int(seed))
+        return loop.solve(task, work, start, controls)
+    return solve_locally(task if published else None, work, start, controls, restarts, seed)
 
 
 def _resume(options: Options, observer: Observer, work: Workspace, result: Result) -> Result:
     """Go on from an answer, for a few times the steps that it took."""
-    steps = min(3 * result.steps + 1000, options.max_iters or np.inf)
-    if steps == result.steps:
+    taken = observer.timeline.steps
+    if (steps := min(3 * taken + 1000, options.max_iters or np.inf)) == taken:
         return replace(result, status="user_limit")
-    return run(replace(options, max_iters=int(steps)), work, result.best.at.point, observer, result.steps)
+    reason = "the answer lay just outside the objective's domain"
+    return run(replace(options, max_iters=int(steps)), work, result.best.at.point, observer, reason)

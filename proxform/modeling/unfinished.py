@@ -1,12 +1,15 @@
 """The warning after a run that did not finish: what is unmet, where, and what to try."""
 
+import cvxpy as cp
 import numpy as np
 
 from proxform.arrays import largest
 from proxform.backends.checks.estimate import guess_sizes
 from proxform.backends.checks.residuals import Candidate
 from proxform.backends.workspace import Workspace
+from proxform.modeling.options import Options
 from proxform.modeling.reports.report import Report
+from proxform.reductions import hooks
 from proxform.reductions.assembly.reduced import Reduced
 from proxform.reductions.blame import worst_constraint, worst_variable
 from proxform.warning import warn
@@ -56,3 +59,20 @@ def warn_unfinished(report: Report, cut_short: bool, row: str = "", column: str 
             "Try units in which the data and the variables are of similar size, a larger eps, or pf.compare."
         )
     warn(f"{text} {advice}")
+
+
+def unreduced(problem: cp.Problem, options: Options, reason: str) -> hooks.Solution:
+    """The time ran out before the first step. The variables keep their values, or get zeros."""
+    report = Report(
+        options.solver, options.variant, options.eps, cp.USER_LIMIT, f"{reason} while the model was reduced"
+    )
+    warn(f"{report.solver} stopped after 0 steps: {report.reason}. Raise the limit.")
+    values = {}
+    for variable in problem.variables():
+        stored, pattern = hooks.stored_value(variable), variable.sparse_idx
+        values[variable.id] = (
+            np.zeros(variable.shape if pattern is None else len(pattern[0])) if stored is None else stored
+        )
+    return hooks.Solution(
+        cp.USER_LIMIT, np.nan, values, {}, {"num_iters": 0, "solver_specific_stats": report}
+    )

@@ -2,7 +2,7 @@
 
 from proxform.operators.base import Operator, extreme_eigenvalues, spectral_norm
 from proxform.operators.composite import Adjoint, Grid, Product, stack
-from proxform.operators.matrices import Dense, Diagonal, Sparse, from_matrix
+from proxform.operators.matrices import Dense, Diagonal, Sparse, from_matrix, selection
 from proxform.operators.structured import Convolution, Sided
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "Sparse",
     "extreme_eigenvalues",
     "from_matrix",
+    "selection",
     "spectral_norm",
     "stack",
 ]

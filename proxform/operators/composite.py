@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from proxform import costs
 from proxform.arrays import Array, Matrix, dense, scaled
 from proxform.operators.base import Operator
 from proxform.operators.matrices import Diagonal, Sparse, from_matrix
 
-CALL_COST = 2000  # nanoseconds of interpreter time for each part
 DENSE_SHARE = 0.25  # a grid that is fuller than this is written out as a dense array
 
 
@@ -21,7 +21,7 @@ class Product(Operator):
     def __init__(self, factors: Sequence[Operator]) -> None:
         self.factors = list(factors)
         self.shape = (factors[0].shape[0], factors[-1].shape[1])
-        self.cost = sum(factor.cost + CALL_COST for factor in factors)
+        self.cost = sum(factor.cost + costs.OPERATOR_CALL for factor in factors)
         self.entries = factors[0].entries
         cores = [factor for factor in factors if not isinstance(factor, Diagonal)]
         self.sliceable = len(cores) == 1 and cores[0].sliceable
@@ -96,7 +96,7 @@ class Grid(Operator):
         self.shape, self.parts = shape, [Part(*part) for part in parts]
         self.entries = sum(part.operator.entries for part in self.parts)
         self.sliceable = all(part.operator.sliceable for part in self.parts)
-        self.cost = sum(part.operator.cost + CALL_COST for part in self.parts)
+        self.cost = sum(part.operator.cost + costs.OPERATOR_CALL for part in self.parts)
 
     @staticmethod
     def of(shape: tuple[int, int], parts: Sequence[tuple[slice, slice, Operator]]) -> Operator:

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from proxform import costs
 from proxform.arrays import Array, Matrix
 from proxform.operators.base import Operator
 from proxform.operators.external import Opaque
-from proxform.operators.matrices import DENSE_COST, EqualRows
+from proxform.operators.matrices import EqualRows
 from proxform.operators.triangles import stacked_factor, triangular_factor
-
-ROUND_TRIP = 2e7  # nanoseconds that the scheduler adds to each product
 
 
 class RowBlocks(Opaque):
@@ -27,7 +26,7 @@ class RowBlocks(Opaque):
                 "A Dask array needs real entries and known chunk sizes (see compute_chunk_sizes)."
             )
         self.shape = (int(array.shape[0]), int(array.shape[1]))
-        self.cost = ROUND_TRIP + DENSE_COST * array.size
+        self.cost = costs.ROUND_TRIP + costs.DENSE_ENTRY * array.size
         self.recipe, self.array = array, array.rechunk({1: -1}).persist()
         self.cuts = np.cumsum(self.array.chunks[0])[:-1]
         # After persisting, the graph maps each block to a future on a cluster, or else to the block itself.

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from proxform import costs
 from proxform.arrays import Array, Matrix, dot
 from proxform.kernels import summing_kernel
 from proxform.operators.base import Operator
 from proxform.operators.layouts import Products, products
 from proxform.room import fits
 
-DENSE_COST = 0.2  # nanoseconds per entry: BLAS streams a dense matrix five times faster than CSR
 WORTH_SKIPPING = 50_000  # entries; a smaller product takes less time than a look at the vector
 SPARSE_VECTOR = 0.35  # share of nonzeros up to which zero columns are skipped
 FEW_COLUMNS = 0.005, 0.03  # shares that are read faster than the whole, if it is stored by rows or by columns
@@ -24,7 +24,7 @@ class Dense(Operator):
 
     def __init__(self, array: Array) -> None:
         self.array = array if array.flags.forc else np.ascontiguousarray(array)
-        self.shape, self.entries, self.cost = array.shape, array.size, DENSE_COST * array.size
+        self.shape, self.entries, self.cost = array.shape, array.size, costs.DENSE_ENTRY * array.size
         self._active, self._streak = (np.zeros(0, int), self.array[:, :0]), 0
 
     def apply(self, x: Array) -> Array:
@@ -215,3 +215,8 @@ def _raised_product(A: Array, power: float, x: Array, along_rows: bool) -> Array
 
 def from_matrix(array: Matrix) -> Operator:
     return Sparse(array) if sp.issparse(array) else Dense(array)
+
+
+def selection(entries: Array, size: int, scale: Array | None = None) -> Operator:
+    values = np.ones(entries.size) if scale is None else scale
+    return Sparse(sp.csr_array((values, entries, np.arange(entries.size + 1)), shape=(entries.size, size)))

@@ -4,9 +4,10 @@ import numpy as np
 import scipy.fft
 import scipy.sparse as sp
 
+from proxform import costs
 from proxform.arrays import Array, Matrix, cut
 from proxform.operators.base import Operator
-from proxform.operators.matrices import DENSE_COST, EqualRows, raised
+from proxform.operators.matrices import EqualRows, raised
 
 FEW, LARGE = 3, 20_000  # so few vectors are faster one by one, since BLAS would repack so many entries
 
@@ -18,7 +19,7 @@ class Sided(Operator):
         self.A, self.count, self.left = A, count, left
         self.shape = (A.shape[0] * count, A.shape[1] * count)
         self.entries = A.size * count
-        self.cost = self.entries if sp.issparse(A) else DENSE_COST * A.size * (1 + count / 5)
+        self.cost = self.entries if sp.issparse(A) else costs.DENSE_ENTRY * A.size * (1 + count / 5)
 
     def _multiply(self, A: Matrix, x: Array) -> Array:
         if self.count <= FEW and A.size >= LARGE and not sp.issparse(A):

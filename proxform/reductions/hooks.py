@@ -2,7 +2,8 @@
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from functools import wraps
 from typing import Any
 
 import cvxpy as cp
@@ -34,6 +35,7 @@ try:
     from cvxpy.utilities.solver_context import SolverInfo
 
     _construct_chain, _unpack = cp.Problem._construct_chain, cp.Problem.unpack
+    _problem_data = cp.Problem.get_problem_data
     _bisect, _query = bisection.bisect, bisection._solve
 except (ImportError, AttributeError) as error:
     raise ImportError(
@@ -71,6 +73,18 @@ def intercept_chains(build: Callable[..., Any]) -> None:
 
     construct.__wrapped__ = original  # type: ignore[attr-defined]
     cp.Problem._construct_chain = construct
+
+
+def intercept_compilation(around: Callable[[Any, dict[str, Any]], AbstractContextManager[Any]]) -> None:
+    """CVXPY compiles a problem inside the context that `around` gives for the solver and its options."""
+    original = getattr(_problem_data, "__wrapped__", _problem_data)
+
+    @wraps(original)
+    def problem_data(problem: cp.Problem, solver: Any, *rest: Any, **named: Any) -> Any:
+        with around(solver, (rest[5] if len(rest) > 5 else named.get("solver_opts")) or {}):
+            return original(problem, solver, *rest, **named)
+
+    cp.Problem.get_problem_data = problem_data
 
 
 def coefficients(node: Any, values: list[Any]) -> list[Any]:

@@ -6,10 +6,10 @@ from itertools import islice
 import cvxpy as cp
 import numpy as np
 import pytest
+from proxform.backends.runs import with_fallback
 from support import form_of, report, solve_tightly
 
 from proxform.backends.memory import Memory
-from proxform.backends.runs import with_fallback
 from proxform.backends.workspace import Workspace
 
 

@@ -10,8 +10,8 @@ from atoms.test_atoms import TABLE
 from support import assert_agrees, form_of, report, solved
 
 from proxform.atoms.blocks import Blocks
+from proxform.backends.interior_point import finish, interior, lifts, system
 from proxform.backends.metrics import frames
-from proxform.backends.newton import finish, interior, lifts, system
 from proxform.backends.workspace import Workspace
 from proxform.form import ProxForm, Quadratic, Term
 from proxform.linalg import plans, systems

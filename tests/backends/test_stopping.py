@@ -6,14 +6,14 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from grammar import random_model, reference, verdict
+from proxform.backends.referee import Referee
 from support import form_of, solved
 
 from proxform.backends import workspace
 from proxform.backends.checks.certificates import Farkas, is_farkas, is_ray
 from proxform.backends.checks.estimate import Guess
 from proxform.backends.checks.residuals import complete
-from proxform.backends.checks.stopping import judge
-from proxform.backends.referee import Referee
+from proxform.backends.checks.termination import judge
 from proxform.form import Point
 
 EPS = 1e-6

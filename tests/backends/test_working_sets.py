@@ -4,10 +4,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from proxform.backends.working_sets import stages
 from scipy.optimize import linear_sum_assignment
 from support import assert_agrees, report
-
-from proxform.backends.working_sets import stages
 
 
 @pytest.fixture

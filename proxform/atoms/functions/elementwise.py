@@ -7,15 +7,19 @@ from scipy.special import entr, expit
 
 from proxform.arrays import Array
 from proxform.atoms.base import Atom
+from proxform.atoms.conic.builder import Builder
+from proxform.atoms.conic.linear import Linear
 from proxform.atoms.functions.exponentials import entropy_prox, logistic_prox, omega
 from proxform.kernels import kernel
+
+ON_A_PIECE = 1e-9  # a slope this near that of a linear piece, relatively, is that slope
 
 
 class Square(Atom):
     """½x²"""
 
     name, rule = "square", "scaling"
-    smooth, curvature, degree = True, 1.0, 2
+    smooth, quadratic, curvature, degree = True, True, 1.0, 2
 
     def values(self, X: Array) -> Array:
         return X * X / 2
@@ -26,6 +30,9 @@ class Square(Atom):
     def shrink(self, V: Array, t: Array) -> Array:
         return V.ravel() / (1 + t)
 
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
+        model.squares(X, self.weight[:, None])
+
 
 @dataclass(eq=False)
 class TwoPiece(Atom):
@@ -34,6 +41,7 @@ class TwoPiece(Atom):
     left: Array
     right: Array
     name, rule = "two-piece linear", "soft threshold"
+    linear = kinked = flat = True
 
     @classmethod
     def absolute(cls, weight: Array) -> "TwoPiece":
@@ -52,6 +60,17 @@ class TwoPiece(Atom):
     def slopes(self, magnitude: Array) -> Array:
         return self.weight * np.maximum(np.abs(self.left), np.abs(self.right))
 
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
+        return self.left[:, None] * X + (self.right - self.left)[:, None] * model.above(size, X, 0.0)
+
+    def subdifferential(self, x: Array, force: Array, step: Array) -> tuple[Array, Array, Array]:
+        low, high = np.where(x > 0, self.right, self.left), np.where(x < 0, self.left, self.right)
+        return self.weight * low, self.weight * high, force
+
+    def slack(self, x: Array, slope: Array) -> Array:
+        share = (slope / self.weight - self.left) / (self.right - self.left)
+        return np.where(share < ON_A_PIECE, -x, np.where(share > 1 - ON_A_PIECE, x, -np.inf))
+
 
 @dataclass(eq=False)
 class Huber(Atom):
@@ -59,7 +78,7 @@ class Huber(Atom):
 
     corner: Array
     name, rule = "Huber", "scaling, then a shift"
-    smooth, curvature = True, 1.0
+    smooth, flat, curvature = True, True, 1.0
 
     def values(self, X: Array) -> Array:
         slope = self.derivatives(X)
@@ -74,6 +93,15 @@ class Huber(Atom):
 
     def slopes(self, magnitude: Array) -> Array:
         return self.weight * np.minimum(magnitude, self.corner)
+
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
+        outlier = model.variables(size)
+        model.squares(X - outlier, self.weight[:, None])
+        return self.corner[:, None] * model.above(size, outlier, -outlier)
+
+    def slack(self, x: Array, slope: Array) -> Array:
+        outlier = np.abs(slope) >= (1 - ON_A_PIECE) * self.weight * self.corner
+        return np.where(outlier, x * np.sign(slope) - self.corner, -np.inf)
 
 
 class Logistic(Atom):
@@ -94,6 +122,12 @@ class Logistic(Atom):
     def reach(self) -> Array:
         return np.ones(self.size)
 
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
+        t, share = model.variables(1 + size), model.variables(np.ones(X.shape))
+        model.log_above(X - t, 1.0, share)
+        model.log_above(-t, 1.0, 1 - share)
+        return t
+
 
 class Exp(Atom):
     """eˣ"""
@@ -112,6 +146,10 @@ class Exp(Atom):
         w = omega(v + np.log(t))
         return np.where(w < 1, v - w, np.log(np.maximum(w, 1) / t))
 
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
+        model.log_above(X, 1.0, t := model.variables(np.ones(X.shape)))
+        return t
+
 
 class NegLog(Atom):
     """−log x"""
@@ -127,6 +165,10 @@ class NegLog(Atom):
         larger = (np.abs(v) + np.sqrt(v * v + 4 * t)) / 2  # the two roots multiply to −t
         return np.where(v > 0, larger, t / larger)
 
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
+        model.log_above(t := model.variables(np.ones(X.shape)), 1.0, X / size)
+        return -t
+
 
 class NegEntropy(Atom):
     """x log x"""
@@ -139,6 +181,9 @@ class NegEntropy(Atom):
 
     def shrink(self, V: Array, t: Array) -> Array:
         return entropy_prox(V.ravel(), t)
+
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
+        return model.entropy(X, 1.0, size, size)
 
 
 @kernel

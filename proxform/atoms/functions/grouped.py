@@ -5,27 +5,34 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp, rel_entr, softmax
 
-from proxform.arrays import Array
+from proxform.arrays import Array, row_maxima, row_norms
 from proxform.atoms.base import Atom
+from proxform.atoms.conic.builder import Builder
+from proxform.atoms.conic.linear import Linear
 from proxform.atoms.functions.exponentials import log_sum_exp_prox
 from proxform.atoms.threshold import water_level
 from proxform.kernels import kernel
-
-
-def row_norms(X: Array) -> Array:
-    return np.sqrt(np.einsum("ij,ij->i", X, X))
 
 
 class Norm2(Atom):
     """‖x‖₂"""
 
     name, rule = "2-norm", "group soft threshold"
+    kinked = True
 
     def values(self, X: Array) -> Array:
         return row_norms(X)
 
     def shrink(self, V: Array, t: Array) -> Array:
         return _group_threshold(V, t)
+
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
+        return model.norm(X, size)
+
+    def subdifferential(self, x: Array, force: Array, step: Array) -> tuple[Array, Array, Array]:
+        """A group at zero stays there while the length of its force is below its weight."""
+        radius = np.repeat(self.weight * (row_norms(x.reshape(-1, self.width)) == 0), self.width)
+        return -radius, radius, np.repeat(row_norms(force.reshape(-1, self.width)), self.width)
 
 
 class NormInf(Atom):
@@ -40,6 +47,9 @@ class NormInf(Atom):
     def shrink(self, V: Array, t: Array) -> Array:
         level = np.maximum(water_level(np.abs(V), t), 0)
         return np.clip(V, -level, level)
+
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
+        return model.above(row_maxima(size), X, -X)
 
 
 @dataclass(eq=False)
@@ -56,6 +66,9 @@ class SumLargest(Atom):
     def shrink(self, V: Array, t: Array) -> Array:
         level = water_level(V, min(self.k, self.width) * t, t[:, None])
         return np.maximum(np.minimum(V, level), V - t[:, None])
+
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
+        return _largest(model, self.k, X, size)
 
 
 @dataclass(eq=False)
@@ -80,6 +93,13 @@ class SortedSum(Atom):
     def slopes(self, magnitude: Array) -> Array:
         return np.repeat(self.weight * np.abs(self.w).max(axis=1), self.width)
 
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
+        """Each rise of the weights pays for the sum of the entries from there up."""
+        rises = np.diff(self.w, axis=1)
+        for j in np.flatnonzero(rises.any(axis=0)).tolist():
+            model.pay((self.weight * rises[:, j])[:, None] * _largest(model, self.width - 1 - j, X, size))
+        return (self.w[:, :1] * X).sum()
+
 
 class LogSumExp(Atom):
     """log Σ exp(xⱼ)"""
@@ -96,6 +116,12 @@ class LogSumExp(Atom):
     def shrink(self, V: Array, t: Array) -> Array:
         return log_sum_exp_prox(np.ascontiguousarray(V), t)
 
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
+        t, shares = model.variables(1 + row_maxima(size)), model.variables(np.ones(X.shape))
+        model.log_above(X - t, 1.0, shares)
+        model.nonnegative(1 - shares.sum())
+        return t
+
 
 class RelativeEntropy(Atom):
     """x log(x/y) of pairs (x, y)."""
@@ -108,6 +134,19 @@ class RelativeEntropy(Atom):
 
     def shrink(self, V: Array, t: Array) -> Array:
         return _relative_entropy_prox(V, t)
+
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
+        return model.entropy(X[:, :1], X[:, 1:], size[:, :1], size[:, :1] / size[:, 1:])
+
+
+def _largest(model: Builder, k: float, X: Linear, size: Array) -> Linear:
+    """A bound on the sum of the k largest entries of each row."""
+    if k <= 1:
+        return k * model.above(row_maxima(size), X)
+    if k >= X.shape[1]:
+        return X
+    level = model.variables(row_maxima(size))
+    return k * level + model.above(size, X - level, 0.0).sum()
 
 
 @kernel

@@ -9,6 +9,8 @@ import numpy as np
 
 from proxform.arrays import Array
 from proxform.atoms.base import Atom, Set
+from proxform.atoms.conic.builder import Builder
+from proxform.atoms.conic.linear import Linear
 from proxform.kernels import helper, kernel
 
 
@@ -25,6 +27,7 @@ class Power(Atom):
         self.__dict__.update(
             finite=finite, endless=0 < self.p < 1, degree=self.p, effort=4.0 if self.p == 2 else 150.0
         )
+        self.__dict__.update(flat=self.negative == 0)
         if finite and self.p == 2:  # the slope of any other power has no Lipschitz constant
             self.__dict__.update(smooth=True, curvature=2.0)
 
@@ -45,6 +48,16 @@ class Power(Atom):
 
     def slopes(self, magnitude: Array) -> Array:
         return self.weight * abs(self.p) * np.exp(np.clip((self.p - 1) * np.log(magnitude), -300, 300))
+
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear | None:
+        if self.p == 2:
+            model.squares(X + model.above(size, 0.0), 2 * self.weight[:, None])
+            return None
+        bound = size**self.p * _power_bound(model, X / size, 1.0, self.p, self.negative)
+        return -bound if 0 < self.p < 1 else bound
+
+    def slack(self, x: Array, slope: Array) -> Array:
+        return np.where(slope == 0, -x, -np.inf)
 
 
 @dataclass(eq=False)
@@ -80,6 +93,15 @@ class PowerMean(Atom):
     def slopes(self, magnitude: Array) -> Array:
         return self.weights() * self.w.ravel() * self.width ** min(1 / self.p - 1 if self.p else 0, 20)
 
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
+        if self.p == 0:
+            return -model.geometric_mean(X, size, self.w)
+        unit = np.abs(self.values(size))[:, None]
+        t, shares = model.variables(unit), self.w * (size / unit) ** self.p
+        excess = t / unit - (shares * _power_bound(model, X / size, t / unit, self.p, 1.0)).sum()
+        model.nonnegative(-excess if 0 < self.p < 1 else excess)
+        return t if self.p > 1 else -t
+
 
 @dataclass(eq=False)
 class PowerBall(Set):
@@ -102,6 +124,25 @@ class PowerBall(Set):
 
     def reach(self) -> Array:
         return np.repeat(self.radius / self.width ** (1 / self.p), self.width)
+
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
+        unit = self.reach().reshape(X.shape)
+        model.nonnegative(self.width - _power_bound(model, X / unit, 1.0, self.p, self.negative).sum())
+
+
+def _power_bound(model: Builder, X: Linear, one: Linear | float, p: float, negative: float) -> Linear:
+    """A bound on X^p·one^(1−p), for X and `one` near 1: from below if 0 < p < 1, and else from above."""
+    ones = np.ones(X.shape)
+    t = model.variables(ones)
+    if p < 0:
+        model.mean_above(one, X, t, p / (p - 1))
+    elif p < 1:
+        model.mean_above(t, X, one, p)
+    else:
+        if negative == np.inf:
+            model.nonnegative(X)
+        model.mean_above(model.above(ones, X, -X) if negative == 1 else X, t, one, 1 / p)
+    return t
 
 
 @helper

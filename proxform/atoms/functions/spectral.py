@@ -1,47 +1,27 @@
 """Functions and sets of matrices that depend only on the spectrum.
 
 The prox of such an atom keeps the eigenvectors, or the singular vectors, and applies the prox of a
-vector atom to the spectrum. A symmetric matrix is stored as its triangle, with the entries off the
-diagonal multiplied by √2, so that the packed vector has the matrix's norm.
+vector atom to the spectrum. A symmetric matrix is stored as its packed triangle.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
-from proxform.arrays import Array, dot
+from proxform import costs
+from proxform.arrays import Array, dot, row_maxima
 from proxform.atoms.base import Atom, Set
-from proxform.atoms.functions.elementwise import TwoPiece
+from proxform.atoms.conic.builder import Builder
+from proxform.atoms.conic.linear import Linear
+from proxform.atoms.conic.scalings import ConeScaling, congruence
+from proxform.atoms.functions.elementwise import NegEntropy, NegLog, TwoPiece
+from proxform.atoms.functions.grouped import SumLargest
 from proxform.atoms.functions.leading_pairs import LeadingPairs
+from proxform.atoms.triangle import order_of, triangle
 
 GRAM_ORDER = 32  # from this order on, the eigenvalues of MᵀM come three times faster than an SVD
 GRAM_RANGE = 1e-4  # singular values below this share of the largest lose too many digits that way
-EIGEN_COST = 100.0  # nanoseconds per entry of a decomposition of moderate order
-
-
-class Triangle(NamedTuple):
-    """Packed entry k is scale[k]·M[rows[k], columns[k]], and M[i, j] is in packed entry place[i, j]."""
-
-    rows: Array
-    columns: Array
-    scale: Array
-    place: Array
-
-    def pack(self, M: Array) -> Array:
-        return M.reshape(len(M), -1).take(self.rows * len(self.place) + self.columns, axis=1) * self.scale
-
-    def unpack(self, V: Array) -> Array:
-        return (V / self.scale).take(self.place, axis=1)
-
-
-@lru_cache(maxsize=32)
-def triangle(order: int) -> Triangle:
-    rows, columns = np.triu_indices(order)
-    place = np.empty((order, order), int)
-    place[rows, columns] = place[columns, rows] = np.arange(rows.size)
-    return Triangle(rows, columns, np.where(rows == columns, 1.0, 2**0.5), place)
 
 
 @dataclass(eq=False)
@@ -50,7 +30,7 @@ class PSDCone(Set):
 
     order: int
     name, rule = "PSD cone", "eigenvalues clipped at zero"
-    effort = 2 * EIGEN_COST
+    effort = 2 * costs.EIGENVALUES
 
     def project(self, V: Array) -> Array:
         packing = triangle(self.order)
@@ -68,6 +48,16 @@ class PSDCone(Set):
         means = amounts.reshape(-1, self.width).take(packing.place, axis=1).mean(axis=2)
         shares = means / np.maximum(means.mean(axis=1, keepdims=True), 1e-300)
         return (means[:, packing.rows] * shares[:, packing.columns]).ravel()
+
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
+        model.semidefinite(_with_unit_diagonal(X, size)[0])
+
+    @property
+    def conic_entries(self) -> float:
+        return self.size * self.width**0.5
+
+    def cone_scaling(self, Z: Array, Y: Array) -> ConeScaling:
+        return congruence(Z, Y)
 
 
 @dataclass(eq=False)
@@ -107,12 +97,16 @@ class Spectral(Atom):
     def slopes(self, magnitude: Array) -> Array:
         return super().slopes(magnitude) / self.width**0.25
 
+    @property
+    def conic_entries(self) -> float:
+        return self.size * self.width**0.5
+
 
 @dataclass(eq=False)
 class OfEigenvalues(Spectral):
     order: int
     name, rule = "eigenvalues", "an eigendecomposition"
-    effort = 2 * EIGEN_COST
+    effort = 2 * costs.EIGENVALUES
 
     def spectrum(self, X: Array) -> Array:
         values = np.linalg.eigvalsh(triangle(self.order).unpack(X))
@@ -124,6 +118,43 @@ class OfEigenvalues(Spectral):
         values, Q = np.linalg.eigh(packing.unpack(V))
         return packing.pack((Q * self._shrunk(values, t)[:, None, :]) @ Q.mT)
 
+    @property
+    def has_conic_form(self) -> bool:
+        return not isinstance(self.inner, NegEntropy)
+
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
+        """Of the sum of the largest eigenvalues, of −log det, or of the trace of the inverse."""
+        packing, ones = triangle(self.order), np.ones(X.shape)
+        if isinstance(self.inner, SumLargest):
+            level, k = model.variables(row_maxima(size)), min(self.inner.k, self.order)
+            if k <= 1:
+                model.semidefinite(level * packing.identity - X)
+                return k * level
+            model.semidefinite(excess := model.variables(row_maxima(size) * ones))
+            model.semidefinite(excess + level * packing.identity - X)
+            return k * level + (excess * packing.identity).sum()
+        (X, squares), Y, diagonal = (
+            _with_unit_diagonal(X, size),
+            model.variables(ones),
+            packing.place.diagonal(),
+        )
+        if isinstance(self.inner, NegLog):  # Y is triangular, and det X is at least its diagonal's product
+            model.bordered(X, Y, (packing.rows, packing.columns), Y * packing.identity)
+            model.log_above(t := model.variables(np.ones(squares.shape)), 1.0, Y[:, diagonal])
+            return -t
+        model.bordered(X, Linear.of(1.0, squares.shape), (np.arange(self.order), np.arange(self.order)), Y)
+        return squares * Y[:, diagonal]
+
+    def conic_domain(self, model: Builder, X: Linear, size: Array) -> None:
+        model.semidefinite(_with_unit_diagonal(X, size)[0])
+
+    @property
+    def has_cone_scaling(self) -> bool:
+        return self.width > 1 and isinstance(self.inner, NegLog)
+
+    def cone_scaling(self, Z: Array, Y: Array) -> ConeScaling:
+        return congruence(Z, Y)
+
 
 @dataclass(eq=False)
 class OfSingularValues(Spectral):
@@ -131,7 +162,7 @@ class OfSingularValues(Spectral):
 
     height: int
     name, rule = "singular values", "a singular value decomposition"
-    effort = EIGEN_COST
+    effort = costs.EIGENVALUES
 
     def _matrices(self, X: Array) -> Array:
         return X.reshape(len(X), -1, self.height)
@@ -164,3 +195,27 @@ class OfSingularValues(Spectral):
             return None
         Q = Q[:, kept[-squares.size :]]
         return (M @ Q * (shrunk[kept] / sigma[kept])) @ Q.T
+
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear | None:
+        """Of the spectral or the nuclear norm, or of a ball in one of them."""
+        inner, unit = self.inner, row_maxima(size)
+        eyes = [triangle(order).identity for order in (self.height, self.width // self.height)]
+        radius = inner.reach().reshape(len(unit), -1)[:, :1] * inner.width
+        if inner.is_set == (inner.width == 1):  # a box on the singular values, or the largest of them
+            bound = Linear.of(radius, unit.shape) if self.is_set else model.variables(unit)
+            U, V = (bound * eye for eye in eyes)
+        else:
+            U, V = (model.variables(unit + 0 * eye) for eye in eyes)
+            bound = ((U * eyes[0]).sum() + (V * eyes[1]).sum()) / 2
+            if self.is_set:
+                model.nonnegative(radius - bound)
+        columns, rows = np.divmod(np.arange(self.width), self.height)
+        model.bordered(U, X, (rows, columns), V)
+        return None if self.is_set else bound
+
+
+def _with_unit_diagonal(X: Linear, size: Array) -> tuple[Linear, Array]:
+    """DXD with a diagonal near 1, and the squares of D."""
+    packing = triangle(order_of(X.shape[1]))
+    D = size[:, packing.place.diagonal()] ** -0.5
+    return X * (D[:, packing.rows] * D[:, packing.columns]), D * D

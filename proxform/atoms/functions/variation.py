@@ -3,9 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from proxform.arrays import Array
-from proxform.atoms.base import Atom
+from proxform.atoms.base import Atom, Unfolded
+from proxform.atoms.conic.builder import Builder
+from proxform.atoms.conic.linear import Linear
+from proxform.atoms.functions.elementwise import TwoPiece
 from proxform.kernels import kernel
 
 
@@ -16,7 +20,7 @@ class TotalVariation(Atom):
     left: Array
     right: Array
     name, rule = "total variation", "dynamic programming"
-    any_steps, effort = True, 20.0
+    any_steps, blind, effort = True, True, 20.0
 
     def values(self, X: Array) -> Array:
         jumps = np.diff(X, axis=1)
@@ -34,6 +38,21 @@ class TotalVariation(Atom):
 
     def slopes(self, magnitude: Array) -> Array:
         return np.repeat(self.weight * (self.right - self.left).mean(axis=1), self.width)
+
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
+        jumps = X[:, 1:] - X[:, :-1]
+        return self.left * jumps + (self.right - self.left) * model.above(size[:, 1:], jumps, 0.0)
+
+    def unfolded(self) -> Unfolded:
+        tails, pick = (
+            np.arange(self.size).reshape(-1, self.width)[:, :-1].ravel(),
+            sp.eye_array(self.size).tocsr(),
+        )
+        kinks = TwoPiece(self.weight.repeat(self.width - 1), self.left.ravel(), self.right.ravel())
+        return Unfolded(kinks, pick[tails + 1] - pick[tails])
+
+    def row_multipliers(self, v: Array, step: Array) -> Array:
+        return ((self.prox(v, step) - v) / step).reshape(-1, self.width).cumsum(axis=1)[:, :-1].ravel()
 
 
 @kernel

@@ -4,8 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxform.arrays import Array
+from proxform.arrays import Array, Matrix
 from proxform.atoms.base import Set
+from proxform.atoms.conic.builder import WIDEST, Builder
+from proxform.atoms.conic.linear import Linear
+from proxform.atoms.conic.scalings import ConeScaling, balancing, diagonal, keeping_the_mean, on_pairs
 from proxform.kernels import kernel
 
 
@@ -16,6 +19,18 @@ class SecondOrderCone(Set):
 
     def project(self, V: Array) -> Array:
         return _second_order(V)
+
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
+        model.norm_below(X[:, 1:], size[:, 1:], X[:, :1])
+
+    def cone_scaling(self, Z: Array, Y: Array) -> ConeScaling:
+        """A Lorentz boost along the axis j that dominates: t + xⱼ is multiplied by a, and t − xⱼ divided."""
+        shares = sum(np.abs(V[:, 1:]) / (np.abs(V[:, :1]) + 1e-300) for V in (Z, Y))
+        j, groups = 1 + np.argmax(shares, axis=1), np.arange(len(Z))
+        logs = balancing(*(V[:, :1] + V[groups, j][:, None] * [1, -1] for V in (Z, Y)))[:, 0]
+        return ConeScaling(
+            logs, lambda a: on_pairs(self.width, j, [[np.cosh(a), np.sinh(a)], [np.sinh(a), np.cosh(a)]])
+        )
 
 
 class RotatedCone(Set):
@@ -44,6 +59,15 @@ class RotatedCone(Set):
         pooled[:, 0], pooled[:, 1] = u * (u / total), v * (v / total)
         return pooled.ravel()
 
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
+        boost = np.sqrt(size[:, 1:2] / size[:, :1])
+        u, v = boost * X[:, :1], X[:, 1:2] / boost
+        length = X[:, 2:] if self.width <= WIDEST else model.norm(X[:, 2:], size[:, 2:])
+        model.second_order(u + v, u - v, 2**0.5 * length)
+
+    def cone_scaling(self, Z: Array, Y: Array) -> ConeScaling:
+        return keeping_the_mean(Z, Y, np.full((len(Z), 2), 0.5))
+
 
 class ExponentialCone(Set):
     """The closure of (x, y, z) with y·exp(x/y) ≤ z and y > 0."""
@@ -53,6 +77,18 @@ class ExponentialCone(Set):
 
     def project(self, V: Array) -> Array:
         return _exponential(V)
+
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
+        model.log_above(X[:, :1], X[:, 1:2], X[:, 2:])
+
+    def cone_scaling(self, Z: Array, Y: Array) -> ConeScaling:
+        """(x, y, z) → (x + y·log a, y, az). The multipliers show a as the ratio of the first to the last."""
+
+        def matrix(a: Array) -> Matrix:
+            shear = on_pairs(3, np.ones(len(Z), int), [[1 + 0 * a, a], [0 * a, 1 + 0 * a]])
+            return shear @ diagonal(a[:, None] * [0, 0, 1])
+
+        return ConeScaling(np.diff(balancing(Z[:, 1:], Y[:, ::2]))[:, 0], matrix)
 
 
 @dataclass(eq=False)
@@ -65,6 +101,13 @@ class PowerCone(Set):
 
     def project(self, V: Array) -> Array:
         return _power(V, self.alpha)
+
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
+        mean = model.geometric_mean(X[:, :-1], size[:, :-1], self.alpha)
+        model.nonnegative(mean - X[:, -1:] * np.array([1.0, -1.0]))
+
+    def cone_scaling(self, Z: Array, Y: Array) -> ConeScaling:
+        return keeping_the_mean(Z, Y, self.alpha)
 
 
 def rotate(V: Array) -> Array:

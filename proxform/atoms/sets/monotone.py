@@ -3,9 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from proxform.arrays import Array
-from proxform.atoms.base import Set
+from proxform.atoms.base import Set, Unfolded
+from proxform.atoms.conic.builder import Builder
+from proxform.atoms.conic.linear import Linear
+from proxform.atoms.sets.simple import Box
 from proxform.kernels import kernel
 
 
@@ -17,7 +21,7 @@ class Monotone(Set):
     lower: Array
     upper: Array
     name, rule = "monotone chains", "pooling adjacent violators"
-    any_steps, effort = True, 15.0
+    any_steps, blind, effort = True, True, 15.0
 
     def _pools(self, v: Array, step: Array) -> tuple[Array, Array]:
         return _pool(v, step, self.linked[0], self.lower[0], self.upper[0])
@@ -33,12 +37,21 @@ class Monotone(Set):
         x = self.project(np.zeros(self.size))
         return bool((x < self.lower).any() or (x > self.upper).any())
 
-    def multipliers(self, v: Array, step: Array) -> Array:
-        """Of the link from each entry to the next, in the projection of v."""
-        return _links(v, step, *self._pools(v, step), self.lower[0], self.upper[0])
-
     def reach(self) -> Array:
         return np.abs(np.nan_to_num([self.lower[0], self.upper[0]], posinf=0, neginf=0)).max(axis=0)
+
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
+        model.between(self.lower, X, self.upper)
+        links = np.flatnonzero(self.linked)
+        model.nonnegative(X[:, links + 1] - X[:, links])
+
+    def unfolded(self) -> Unfolded:
+        links, pick = np.flatnonzero(self.linked), sp.eye_array(self.size).tocsr()
+        bounds = Box(np.ones(self.size), self.lower[0], self.upper[0])
+        return Unfolded(Box.between(-np.inf, 0.0, links.size), pick[links] - pick[links + 1], bounds)
+
+    def row_multipliers(self, v: Array, step: Array) -> Array:
+        return _links(v, step, *self._pools(v, step), self.lower[0], self.upper[0])[self.linked[0]]
 
 
 @kernel

@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from proxform.arrays import Array
+from proxform.arrays import Array, row_norms
 from proxform.atoms.base import Atom, Set
-from proxform.atoms.functions.grouped import row_norms
 from proxform.atoms.sets.simple import Box
 
 

@@ -1,15 +1,20 @@
 """Boxes, balls, simplices and affine sets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
+import scipy.sparse as sp
 
-from proxform.arrays import Array
-from proxform.atoms.base import Set
-from proxform.atoms.functions.grouped import row_norms
+from proxform.arrays import Array, dot, row_norms
+from proxform.atoms.base import Set, Unfolded
+from proxform.atoms.conic.builder import Builder
+from proxform.atoms.conic.linear import Linear
 from proxform.atoms.threshold import balance
 from proxform.kernels import kernel
+
+LIGHT = 1e-9  # times the step, for an entry at its bound: the free ones then set a sum's multiplier
 
 
 @dataclass(eq=False)
@@ -19,7 +24,11 @@ class Box(Set):
     lower: Array
     upper: Array
     name, rule = "equation or inequality", "clipping"
-    effort = 0.5
+    linear, kinked, effort = True, True, 0.5
+
+    @property
+    def flat(self) -> bool:  # type: ignore[override]
+        return bool((self.lower < self.upper).any())
 
     @property
     def title(self) -> str:
@@ -36,6 +45,21 @@ class Box(Set):
     def reach(self) -> Array:
         return np.maximum(_magnitude(self.lower), _magnitude(self.upper))
 
+    def equations(self) -> Array:
+        return self.lower == self.upper
+
+    def unconstrained(self) -> Array:
+        return np.isinf(self.lower) & np.isinf(self.upper)
+
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
+        model.between(self.lower, X, self.upper)
+
+    def subdifferential(self, x: Array, force: Array, step: Array) -> tuple[Array, Array, Array]:
+        return np.where(x <= self.lower, -np.inf, 0.0), np.where(x >= self.upper, np.inf, 0.0), force
+
+    def slack(self, x: Array, slope: Array) -> Array:
+        return np.where(slope == 0, np.minimum(x - self.lower, self.upper - x), -np.inf)
+
 
 @dataclass(eq=False)
 class Slab(Set):
@@ -47,20 +71,29 @@ class Slab(Set):
     lower: Array
     upper: Array
     name, rule = "simplex or halfspace", "clipping after a searched shift"
-    any_steps, effort = True, 15.0
+    any_steps, kinked, effort = True, True, 15.0
 
-    def multipliers(self, V: Array, step: Array) -> Array:
-        """The multiplier of each row's constraint on aᵀx, in the projection of V."""
-        total = self.least
-        if self.least is not self.most:
-            reached = np.einsum("ij,ij->i", self.a, np.clip(V, self.lower, self.upper))
-            total = np.clip(reached, self.least, self.most)
-            return balance(V, self.a, step, self.lower, self.upper, total) * (total != reached)
-        return balance(V, self.a, step, self.lower, self.upper, total)
+    @cached_property
+    def blind(self) -> bool:  # type: ignore[override]
+        """Terms of one sign, as in a simplex, cannot cancel."""
+        ends = np.hstack((self.a * self.lower, self.a * self.upper))
+        return bool(((ends < 0).any(axis=1) & (ends > 0).any(axis=1)).any())
+
+    @cached_property
+    def _bounds(self) -> Box:
+        return Box(np.ones(self.size), self.lower.ravel(), self.upper.ravel())
+
+    def row_multipliers(self, v: Array, step: Array) -> Array:
+        V, step = v.reshape(self.a.shape), step.reshape(self.a.shape)
+        if self.least is self.most:
+            return balance(V, self.a, step, self.lower, self.upper, self.least)
+        reached = np.einsum("ij,ij->i", self.a, np.clip(V, self.lower, self.upper))
+        total = np.clip(reached, self.least, self.most)
+        return balance(V, self.a, step, self.lower, self.upper, total) * (total != reached)
 
     def prox(self, v: Array, step: Array) -> Array:
         V, step = v.reshape(self.a.shape), step.reshape(self.a.shape)
-        return _shifted(V, self.multipliers(V, step), step, self.a, self.lower, self.upper).ravel()
+        return _shifted(V, self.row_multipliers(V, step), step, self.a, self.lower, self.upper).ravel()
 
     def project(self, V: Array) -> Array:
         return self.prox(V.ravel(), np.ones(V.size))
@@ -68,6 +101,20 @@ class Slab(Set):
     def reach(self) -> Array:
         total = np.maximum(_magnitude(self.least), _magnitude(self.most))
         return (total[:, None] / np.abs(self.a) / self.width).ravel()
+
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
+        model.between(self.lower, X, self.upper)
+        model.between(self.least, (self.a * X).sum(), self.most)
+
+    def subdifferential(self, x: Array, force: Array, step: Array) -> tuple[Array, Array, Array]:
+        """That of the bounds, against what the sum's multiplier leaves of the force."""
+        low, high, _ = self._bounds.subdifferential(x, force, step)
+        step = step * np.where(low < high, LIGHT, 1.0)
+        return low, high, force - (self.row_multipliers(x + step * force, step)[:, None] * self.a).ravel()
+
+    def unfolded(self) -> Unfolded:
+        sums = sp.csr_array((self.a.ravel(), np.arange(self.size), np.arange(0, self.size + 1, self.width)))
+        return Unfolded(Box(self.weight, self.least, self.most), sums, self._bounds)
 
 
 @dataclass(eq=False)
@@ -82,6 +129,9 @@ class Ball2(Set):
 
     def reach(self) -> Array:
         return np.repeat(self.radius / self.width**0.5, self.width)
+
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
+        model.norm_below(X, size, Linear.of(self.radius[:, None], (len(size), 1)))
 
 
 @dataclass(eq=False)
@@ -107,6 +157,21 @@ class Ball1(Set):
 
     def reach(self) -> Array:
         return np.repeat(self.radius / self.width, self.width)
+
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
+        model.nonnegative(self.radius[:, None] - model.above(size, X, -X).sum())
+
+    @property
+    def kinked(self) -> bool:  # type: ignore[override]
+        """A working set can drop entries from a single ball, but not from several of one width."""
+        return self.weight.size == 1
+
+    def subdifferential(self, x: Array, force: Array, step: Array) -> tuple[Array, Array, Array]:
+        price = max(dot(x, force), 0.0) / self.radius[0] * (x == 0)
+        return -price - 1e-300 * (x == 0), price, force
+
+    def restricted(self, entries: Array) -> Self:
+        return replace(self, width=entries.size) if self.kinked else super().restricted(entries)
 
 
 @dataclass(eq=False)
@@ -144,6 +209,9 @@ class AffineSet(Set):
     @property
     def cost(self) -> float:
         return 0.4 * self.A.size
+
+    def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
+        model.zero((self.A * X).sum() - self.b[:, None])
 
 
 def _magnitude(bound: Array) -> Array:

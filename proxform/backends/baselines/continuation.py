@@ -6,9 +6,11 @@ import numpy as np
 
 from proxform.arrays import Array, largest
 from proxform.atoms.blocks import Blocks, Envelope
-from proxform.backends.splitting.smooth_part import Loss, Trial, selection
-from proxform.backends.workspace import Halt, Workspace
+from proxform.backends.method import Halt
+from proxform.backends.splitting.smooth_part import Loss, Trial
+from proxform.backends.workspace import Workspace
 from proxform.form import Point, Term
+from proxform.operators import selection
 
 LOWERING = 0.1  # of the penalty's weight, from one stage to the next
 STAGE_ACCURACY = 0.05  # a stage ends when its gradient is this share of the penalty's slope

@@ -8,10 +8,9 @@ import numpy as np
 
 from proxform.arrays import Array, members
 from proxform.atoms.blocks import Block
-from proxform.backends.splitting.smooth_part import selection
 from proxform.backends.workspace import Workspace
 from proxform.form import Point, ProxForm
-from proxform.operators import Operator, Product
+from proxform.operators import Operator, Product, selection
 
 MOST_SETS = 500  # into which one term is cut
 

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from scipy.linalg import cho_solve
 from scipy.linalg.lapack import dpotrf, dpstrf
 
+from proxform import costs, deadline
 from proxform.arrays import Array, Matrix, dense
 from proxform.form import ProxForm
 from proxform.linalg.factor_size import factor_size
@@ -69,8 +70,8 @@ def search_cost(form: ProxForm) -> float:
     """Nanoseconds for one search, roughly and at most."""
     (m, n), entries = form.K.shape, form.K.entries
     if entries < FULL * m * n and n > FEW:
-        return 1e6 + 500 * (entries + m + n)
-    return 1e6 + 0.05 * (m + 2 * min(n, MANY)) * min(n, MANY) ** 2
+        return costs.sparse_search(entries + m + n)
+    return costs.dense_search(m, min(n, MANY))
 
 
 def weak_directions(form: ProxForm, weights: Weights) -> Weak:
@@ -145,6 +146,7 @@ def _columns(K: Operator, free: Array) -> Matrix | None:
         )
     if free.size > MANY or free.size * K.cost > PRODUCTS or K.shape[0] * free.size > 1e7:
         return None
+    deadline.require(free.size * K.cost)
     return np.column_stack([K.apply(np.eye(1, K.shape[1], j)[0]) for j in free])
 
 
@@ -171,6 +173,7 @@ def _gram(K: Matrix, rows: Array, diagonal: Array, P: Matrix | None) -> Matrix |
             return G if P is None else G + sp.csr_array(P)
     if count > MANY or not fits(40 * count**2):
         return None
+    deadline.require(costs.dense_search(rows.size, count))
     G = np.diag(diagonal) if P is None else np.diag(diagonal) + dense(P)
     if sp.issparse(K) and K.nnz < FULL * K.shape[0] * count:
         return G + dense(K.T @ K)

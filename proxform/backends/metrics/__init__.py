@@ -1,1 +1,1 @@
-"""The primal and dual steps of the default PDHG and PDA, and the choice between their kinds."""
+"""The primal and dual steps of the default PDHG and PDA, without a factor and with one."""

@@ -7,8 +7,7 @@ PDHG and PDA are both written in these two steps.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from proxform.arrays import Array, dot
 from proxform.backends.workspace import Workspace
@@ -28,18 +27,6 @@ class Step(NamedTuple):
     z: Array
 
 
-class End(NamedTuple):
-    """How a cycle of PDHG steps ended."""
-
-    step: Step
-    length: int
-    failed: bool = False
-    excess: float = 0.0  # the factor by which the steps proved too long, if they did
-
-
-Cycle: TypeAlias = Generator[Point, None, End]
-
-
 class Metric(ABC):
     """Steps in the user's units, set by the equilibration and by the primal weight ω."""
 
@@ -47,7 +34,7 @@ class Metric(ABC):
     reflection = 1.0  # how much of the full reflection the step tolerates
     patience: float  # the share of all steps after which the weights are renewed in any case
     stage: int  # the fewest steps between two changes of the weights
-    lean = 0.1  # the power by which ω also leans towards the residual that lags
+    balancing = 0.1  # the power of the ratio of the primal to the dual residual, as a factor on ω
     R: Array
     lengths: Array  # the weight of each entry of a packed u in its length
 
@@ -88,8 +75,8 @@ class Metric(ABC):
         """⟨a, a⟩ and ⟨a, b⟩ in the metric of the primal step, where a is the latest such step."""
 
     @abstractmethod
-    def adapt(self, dx: Array, dy: Array, dz: Array) -> None:
-        """Rebalance the steps, given the movement since the last time."""
+    def adapt(self, dx: Array, dy: Array, dz: Array, imbalance: float) -> None:
+        """Rebalance the steps, given the movement since the last time and the ratio of the residuals."""
 
     def lagrangian_gradient(self, x: Array, y: Array) -> Array:
         """∇f(x) + Kᵀy"""
@@ -127,10 +114,10 @@ class Metric(ABC):
     def dual_square(self, dy: Array) -> float:
         return dot(dy, dy / self.R)
 
-    def moved_weight(self, primal: float, dual: float) -> float:
+    def moved_weight(self, primal: float, dual: float, imbalance: float) -> float:
         """ω moved towards the ratio of the dual to the primal movement."""
         first = self.scaling.weight
         ratio = dual / primal / self.omega if primal > 0 else WEIGHT_JUMP if dual > 0 else 1.0
-        factor = ratio**WEIGHT_POWER * self.work.imbalance() ** self.lean if ratio == ratio else 1.0
+        factor = ratio**WEIGHT_POWER * imbalance**self.balancing if ratio == ratio else 1.0
         factor = min(max(factor, 1 / WEIGHT_JUMP), WEIGHT_JUMP)
         return float(min(max(self.omega * factor, first / WEIGHT_RANGE), first * WEIGHT_RANGE))

@@ -38,7 +38,7 @@ class DiagonalMetric(Metric):
         self.reflection = 1.0 if self.form.f.P is None else 0.5
         curvatures = Loss(self.form).curvatures
         smooth = curvatures.size > 0 and np.isfinite(curvatures).all()
-        self.lean *= not smooth
+        self.balancing *= not smooth
         if smooth and self.name not in work.kept.omega:
             self.omega = FIRST_STEP * self.norm * np.exp(np.log(curvatures / D2).mean())
         least = NO_ROWS**2 if self.form.f.q.all() else NO_ROWS  # q caps the step, so no digits are lost
@@ -93,9 +93,9 @@ class DiagonalMetric(Metric):
         weighted = a / self.step
         return dot(weighted, a), dot(weighted, b)
 
-    def adapt(self, dx: Array, dy: Array, dz: Array) -> None:
+    def adapt(self, dx: Array, dy: Array, dz: Array, imbalance: float) -> None:
         """Without rows, a step is shortened once its rounding is all that moves x."""
         primal, dual = norm(dx / self.scaling.E), norm(dy / self.scaling.D)
         if not dy.size and primal < ROUNDING * norm(self.source / self.scaling.E):
             primal, dual = 0.0, 1.0
-        self.set_weight(self.moved_weight(primal, dual))
+        self.set_weight(self.moved_weight(primal, dual, imbalance))

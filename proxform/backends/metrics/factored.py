@@ -4,10 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from proxform import costs
 from proxform.arrays import Array, dot
 from proxform.atoms.base import Atom
-from proxform.atoms.functions.elementwise import Square
-from proxform.atoms.sets.simple import Box
 from proxform.backends.metrics.base import Metric
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
@@ -16,7 +15,7 @@ from proxform.linalg.vectors import add_product, weighted_difference
 
 ROW_JUMP = 10.0  # at most, for one row's weight at one restart
 ROW_RANGE = 1e5  # around ω; equations sit at the top
-ROW_FLOOR = 3e-2  # of the typical movement, so that a row at rest keeps its weight
+ROW_FLOOR = 3e-2  # of the typical movement, so that an inactive row keeps its weight
 ROW_POWER = 0.25  # of the ratio of squared movements
 CONE_ANCHOR = 0.3  # how much a cone's position counts beside its movement, which steadies its weight
 ROUNDING = 1e-14  # of z
@@ -36,10 +35,10 @@ class FactoredMetric(Metric):
         super().__init__(work)
         form, (m, n) = self.form, self.form.K.shape
         # A P that is not convex stays out of the matrix, and its norm takes its place.
-        work.kept.system = work.kept.system or plan.make(form.K, form.f.P if form.f.convex else None)
+        work.kept.system = work.kept.system or plan.system(form.K, form.f.P if form.f.convex else None)
         self.m, self.system = m, work.kept.system
         self.diagonal = form.f.q if form.f.convex else work.curvature / self.scaling.E**2 + form.f.q
-        self.cost += plan.solve
+        self.cost += plan.solve + plan.factor * costs.FACTORS / costs.FACTORED_STEPS
         self.units = np.concatenate((self.scaling.D, 1 / self.scaling.E)) ** 2
 
         # Some rows need no guess: equations, entries that g leaves free, and squares.
@@ -47,13 +46,12 @@ class FactoredMetric(Metric):
         fixed[m:] = PROXIMAL
         for blocks, rows in ((form.h, fixed[:m]), (form.g, fixed[m:])):
             for block in blocks:
-                if isinstance(box := block.atom, Box):
-                    free, equal = np.isinf(box.lower) & np.isinf(box.upper), box.lower == box.upper
-                    rows[block.where] = np.where(free, rows[block.where], ROW_RANGE * equal)
-                else:
-                    rows[block.where] = 0
+                atom = block.atom
+                rows[block.where] = np.where(
+                    atom.unconstrained(), rows[block.where], ROW_RANGE * atom.equations()
+                )
         for block in form.h:
-            self.squares[block.where] = block.atom.weight if isinstance(block.atom, Square) else 0
+            self.squares[block.where] = block.atom.weight if block.atom.quadratic else 0
             self.shift[block.where] = 0 if block.shift is None else block.shift
         self.folded, self.guessed = fixed[m:] != PROXIMAL, self.squares == 0
         self.adaptive = (fixed == 0) & self.guessed
@@ -110,7 +108,7 @@ class FactoredMetric(Metric):
     def products(self, a: Array, b: Array) -> tuple[float, float]:
         return dot(self.gradient, a[self.m :]), dot(self.gradient, b[self.m :])
 
-    def adapt(self, dx: Array, dy: Array, dz: Array) -> None:
+    def adapt(self, dx: Array, dy: Array, dz: Array, imbalance: float) -> None:
         a, b = dz * dz * self.R * self.adaptive, dy * dy * self.dual_step * self.guessed
         primal = dot(dx * dx, self.R * self.guessed)
         if self.cones.any():
@@ -124,7 +122,7 @@ class FactoredMetric(Metric):
             change = (self.pool(b + floor) / self.pool(a + floor)) ** ROW_POWER
             weights = self.pool(_within(self.weights * _within(change, ROW_JUMP), ROW_RANGE))
             self.weights = self.work.kept.row_weights = np.where(self.adaptive, weights, self.weights)
-        omega = self.moved_weight(primal**0.5, self.omega * dual**0.5)
+        omega = self.moved_weight(primal**0.5, self.omega * dual**0.5, imbalance)
         # y is R times a difference of numbers like z. If it moves by their rounding alone, R is too high.
         if 0 < dual < ROUNDING**2 * dot(self.latest[1] ** 2, self.R * self.guessed):
             omega = self.omega / ROW_JUMP

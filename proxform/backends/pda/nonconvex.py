@@ -5,29 +5,52 @@ from collections.abc import Iterator
 import numpy as np
 
 from proxform.arrays import dot
-from proxform.backends.metrics.base import Metric
-from proxform.backends.metrics.diagonal import DiagonalMetric
+from proxform.backends.method import Halt, Iterated, Method
 from proxform.backends.metrics.factored import FactoredMetric
-from proxform.backends.pda.default import GROWTH, shifted_distance
-from proxform.backends.workspace import Halt, Workspace
+from proxform.backends.pda.default import ProximalDistance
+from proxform.backends.workspace import Workspace
 from proxform.form import Point
+from proxform.linalg.plans import Plan
 from proxform.linalg.vectors import extrapolate
 
 FIRST_RHO = 0.02  # times the loss's curvature: here the sets hardly matter yet
 LAST_RHO = 30.0  # and here the iterate no longer leaves the part of a set that it is in
 STAGE = 8  # steps
 SPREAD = 1.5  # of the logarithm of a restart's random weights
+GROWTH, STALL_STEPS = 1.5, 40  # ρ grows by this factor after each stage, or after a stall this long
 
 
-def penalty_path(work: Workspace, start: Point, random: np.random.Generator | None) -> Iterator[Point]:
+class Settling(ProximalDistance):
+    """Converges to a nearby stationary point. ρ starts at the loss's curvature, and only grows."""
+
+    def __init__(self, work: Workspace, start: Point, plan: Plan | None) -> None:
+        super().__init__(work, start, plan)
+        self.metric.set_weight(_curvature(work))
+        self.earlier = np.inf
+
+    def renew_weights(self) -> None:
+        if self.steps % STALL_STEPS == 0:
+            if self.residual > max(self.earlier / 2, self.inner):
+                self.metric.set_weight(GROWTH * self.metric.omega)
+            self.earlier = self.residual
+
+
+def search(work: Workspace, start: Point, plan: Plan | None, random: np.random.Generator | None) -> Method:
+    """Along the penalty path, which needs a factor and a nonconvex set."""
+    if plan is None or all(block.atom.convex for block in (*work.form.g, *work.form.h)):
+        return Settling(work, start, plan)
+    return Iterated("proximal distance", work, _penalty_path(FactoredMetric(work, plan), start, random))
+
+
+def _penalty_path(
+    metric: FactoredMetric, start: Point, random: np.random.Generator | None
+) -> Iterator[Point]:
     """The penalty on the nonconvex sets grows from slight to overwhelming; the convex ones keep multipliers.
 
     A path that starts low forgets its start. So a restart joins it late, and weighs the entries at random.
     """
-    metric = _metric(work, prefer_factor=True)
-    if not (isinstance(metric, FactoredMetric) and (hard := metric.rows_of(lambda a: not a.convex)).any()):
-        yield from shifted_distance(metric, start, convex=False)
-    assert isinstance(metric, FactoredMetric)
+    work, hard = metric.work, metric.rows_of(lambda atom: not atom.convex)
+    metric.set_weight(_curvature(work))
     # A bounded set that keeps a concave objective from running away must hold from the start.
     loose = hard if work.form.f.convex else metric.rows_of(lambda atom: not atom.convex and not atom.bounded)
     base, shares, rho = np.minimum(metric.weights, 1e2), np.ones(hard.size), FIRST_RHO
@@ -47,18 +70,6 @@ def penalty_path(work: Workspace, start: Point, random: np.random.Generator | No
             yield metric.point(x, y_hat, projection)
         rho *= GROWTH
     raise Halt("the path has ended")
-
-
-def settle(work: Workspace, start: Point) -> Iterator[Point]:
-    """Converge to a nearby stationary point."""
-    return shifted_distance(_metric(work, prefer_factor=bool(work.form.terms)), start, convex=False)
-
-
-def _metric(work: Workspace, prefer_factor: bool) -> Metric:
-    plan = work.plan() if prefer_factor else None
-    metric = DiagonalMetric(work) if plan is None else FactoredMetric(work, plan)
-    metric.set_weight(_curvature(work))
-    return metric
 
 
 def _curvature(work: Workspace) -> float:

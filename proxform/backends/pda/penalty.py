@@ -5,8 +5,9 @@ from itertools import count
 from typing import Any
 
 from proxform.arrays import norm
+from proxform.backends.method import Halt
 from proxform.backends.pda.surrogates import surrogate_for
-from proxform.backends.workspace import Halt, Workspace
+from proxform.backends.workspace import Workspace
 from proxform.form import Point
 
 FROZEN = 1e-3  # times eps: the relative movement over one stage at which the iterate counts as frozen

@@ -100,7 +100,7 @@ class ByGraph(ByProx):
     def __init__(self, split: Split) -> None:
         super().__init__(split, np.ones(split.form.size))
         plan = best_plan(split.D, None)
-        self.gram = (ConjugateGradients if plan is None else plan.make)(split.D, None)
+        self.gram = (ConjugateGradients if plan is None else plan.system)(split.D, None)
         self.gram.factor(self.counts, np.ones(split.h.size))
 
     def enter(self, x: Array) -> Array:

@@ -1,12 +1,12 @@
 """One cycle of Anderson's extrapolation of the PDHG step."""
 
-from itertools import count
-
 import numpy as np
 
 from proxform.arrays import Array
-from proxform.backends.metrics.base import Cycle, End, Metric, Step
+from proxform.backends.metrics.base import Metric, Step
+from proxform.backends.pdhg.cycle import Cycle, End
 from proxform.kernels import helper, summing_kernel
+from proxform.room import fits
 
 DEPTHS = 5, 20  # steps that are remembered: the more, the costlier a step is beside a pass over u
 PASS = 3.0  # nanoseconds of a step, for each entry of u, that justify remembering one more
@@ -19,38 +19,48 @@ RIDGE = 1e-6  # on the older coefficients, so that equal residuals give a plain 
 FURTHEST = 1e3  # times the distance that plain steps could have gone
 
 
-def anderson(metric: Metric, anchor: Step, before: int) -> Cycle:
+class Anderson(Cycle):
     """With fᵢ = T(uᵢ) − uᵢ:  u ← Σ cᵢ·(uᵢ + β·fᵢ), where the cᵢ sum to one and minimise ‖Σ cᵢ·fᵢ‖."""
-    u = metric.pack(anchor.x, anchor.y)
-    step, Tu = metric.pdhg(u)
-    yield metric.point(*step)
-    first = least = last = metric.distance(Tu, u)
-    depth = int(min(max(metric.cost / (PASS * u.size), DEPTHS[0]), DEPTHS[1]))
-    history, best = History(u, metric.lengths / (first or 1.0), 1 + MIXING * metric.reflection, depth), step
-    history.add(u, Tu)
-    for k in count(1):
-        u = history.extrapolated(FURTHEST * k) if history.count else metric.pack(best.x, best.y)
-        step, Tu = metric.pdhg(u)
-        yield metric.point(*step)
 
-        r = (first or 1.0) * history.add(u, Tu)
-        if r > last and (excess := metric.overshoot(Tu - u)):
-            return End(best, k, excess=excess)
-        if history.count > 2 and not r <= MISSED * least:
-            step, history.count = best, 0
-        elif r < least or history.count == 1:
-            best, least = step, r
-        if k >= max(SHORTEST, metric.stage) and (r <= SUFFICIENT * first or metric.is_due(k, before)):
-            break
-        last = r
-    return End(step, k, failed=not least <= NECESSARY * first)
+    def __init__(self, metric: Metric, anchor: Step, before: int) -> None:
+        super().__init__(metric, anchor, before)
+        depth = int(min(max(metric.cost / (PASS * self.u.size), DEPTHS[0]), DEPTHS[1]))
+        self.history = History(self.u0, 1 + MIXING * metric.reflection, depth)
+
+    def step(self) -> Step:
+        metric, history, k, u = self.metric, self.history, self.k, self.u
+        step, Tu = metric.pdhg(u)
+        if k == 0:
+            self.first = self.least = self.last = metric.distance(Tu, u)
+            self.best, history.scale = step, metric.lengths / (self.first or 1.0)
+        r, kept = (self.first or 1.0) * history.add(u, Tu), step
+
+        if k and r > self.last and (excess := metric.overshoot(Tu - u)):
+            self.end = End(self.best, k, excess=excess)
+            return step
+        if history.count > 2 and not r <= MISSED * self.least:
+            kept, history.count = self.best, 0
+        elif r < self.least or history.count == 1:
+            self.best, self.least = step, r
+        if k >= max(SHORTEST, metric.stage) and (
+            r <= SUFFICIENT * self.first or metric.is_due(k, self.before)
+        ):
+            self.end = End(kept, k, failed=not self.least <= NECESSARY * self.first)
+            return step
+        self.k, self.last = k + 1, r
+        self.u = history.extrapolated(FURTHEST * self.k) if history.count else metric.pack(*self.best[:2])
+        return step
 
 
 class History:
     """The latest fᵢ, and uᵢ + β·fᵢ as seen from the anchor. Scaled to about 1, they fit single precision."""
 
-    def __init__(self, anchor: Array, scale: Array, beta: float, depth: int) -> None:
-        self.anchor, self.scale, self.beta, self.depth, self.count = anchor, scale, beta, depth, 0
+    scale: Array
+
+    def __init__(self, anchor: Array, beta: float, depth: int) -> None:
+        self.anchor, self.beta, self.depth, self.count = anchor, beta, depth, 0
+        if not fits(8 * depth * anchor.size):
+            raise MemoryError
         self.F, self.U = np.empty((2, depth, anchor.size), np.float32)
         self.gram = np.zeros((depth, depth))
 

@@ -3,57 +3,75 @@
     x⁺ = argmin g(x') + ⟨∇f(x) + Kᵀy, x'⟩ + ½‖x' − x‖² in the primal metric
     y⁺ = prox of h* with step R, at y + R·K(2x⁺ − x)
 
-Its parts, from the outside in:
-
-1. `working_sets/stages.py` leaves out the columns and rows that are at rest.
-2. `metrics/basis.py` changes the basis, if nearly collinear columns hold the run up.
-3. `metrics/frames.py` rescales the inside of each cone, if uneven entries do.
-4. `newton/finish.py` takes Newton steps, when they promise to be cheaper than going on.
-5. `metrics/choice.py` picks the primal metric: diagonal, or a factor of P + KᵀRK.
-6. `cycles`, below, restarts the run from time to time, and renews the step sizes there.
-7. `anderson.py` or `halpern.py` combines the steps of one cycle.
-8. `Metric.pdhg`, in `metrics/base.py`, is T.
+With a diagonal metric this is PDHG. With the metric P + KᵀRK it is Douglas-Rachford splitting, or ADMM.
+T is `Metric.pdhg`. `anderson.py` or `halpern.py` combines the steps of one cycle, and this file restarts.
 """
 
-from collections.abc import Iterator
-from functools import partial
+from contextlib import suppress
 
 import numpy as np
 
-from proxform.backends.metrics.base import Metric, Step
-from proxform.backends.metrics.basis import in_best_basis
-from proxform.backends.metrics.choice import in_best_metric
-from proxform.backends.metrics.frames import in_best_frames
-from proxform.backends.newton.finish import with_finish
-from proxform.backends.pdhg.anderson import anderson as anderson_cycle
-from proxform.backends.pdhg.halpern import halpern
-from proxform.backends.working_sets.stages import in_working_sets
+from proxform.backends.method import Method
+from proxform.backends.metrics.base import Step
+from proxform.backends.metrics.diagonal import DiagonalMetric
+from proxform.backends.metrics.factored import FactoredMetric
+from proxform.backends.pdhg.anderson import Anderson
+from proxform.backends.pdhg.cycle import Cycle, End
+from proxform.backends.pdhg.halpern import Halpern
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
+from proxform.linalg.plans import Plan
 
 WAIT = 1.3  # after steps that were too long, the run grows by this factor before they are lengthened again
 
 
-def restarted(
-    work: Workspace, start: Point, anderson: bool = True, adapt_for: float = np.inf
-) -> Iterator[Point]:
-    run = partial(in_best_metric, partial(cycles, anderson=anderson, adapt_for=adapt_for), guarded=True)
-    run = partial(in_best_basis, partial(in_best_frames, partial(with_finish, run)))
-    return in_working_sets(run, work, start) if adapt_for == np.inf else run(work, start)
+class RestartedPDHG(Method):
+    """Anderson's cycles are faster, but only Halpern's are sure to converge: one follows each that fails.
 
+    The step sizes are renewed at the restarts within the first `adapt_for` steps.
+    """
 
-def cycles(metric: Metric, start: Point, anderson: bool, adapt_for: float) -> Iterator[Point]:
-    """Anderson's cycles are faster, but only Halpern's are sure to converge: one follows each that fails."""
-    x, y = metric.enter(start)
-    anchor, total, lengthen_from, failed = Step(x, y, metric.rows(x)), 0, 0.0, False
-    while True:
-        cycle = anderson_cycle if anderson and not failed else halpern
-        end, length, failed, excess = yield from cycle(metric, anchor, total)
-        if excess:
-            metric.shorten(excess)
-            lengthen_from = WAIT * (total + length)
-        elif total < adapt_for and (not failed or metric.is_due(length, total)):
-            if total >= lengthen_from:
+    def __init__(
+        self,
+        work: Workspace,
+        start: Point,
+        plan: Plan | None,
+        anderson: bool = True,
+        adapt_for: float = np.inf,
+    ) -> None:
+        self.metric = DiagonalMetric(work, guarded=True) if plan is None else FactoredMetric(work, plan)
+        self.name, self.cost = "PDHG" if plan is None else "Douglas-Rachford", self.metric.cost
+        self.anderson, self.adapt_for, self.total, self.lengthen_from = anderson, adapt_for, 0, 0.0
+        x, y = self.metric.enter(start)
+        self.anchor = Step(x, y, self.metric.rows(x))
+        self.cycle = self.new_cycle(failed=False)
+
+    def step(self) -> None:
+        if self.cycle.end is not None:
+            self.restart(self.cycle.end)
+        self._latest = self.metric.point(*self.cycle.step())
+
+    def restart(self, end: End) -> None:
+        metric, total = self.metric, self.total
+        if end.excess:
+            metric.shorten(end.excess)
+            self.lengthen_from = WAIT * (total + end.length)
+        elif total < self.adapt_for and (not end.failed or metric.is_due(end.length, total)):
+            if total >= self.lengthen_from:
                 metric.lengthen()
-            metric.adapt(*(now - then for now, then in zip(end, anchor)))
-        anchor, total = end, total + length
+            dx, dy, dz = (now - then for now, then in zip(end.step, self.anchor))
+            metric.adapt(dx, dy, dz, self.imbalance)
+        self.anchor, self.total = end.step, total + end.length
+        del self.cycle  # its history makes room for the next
+        self.cycle = self.new_cycle(end.failed)
+
+    def new_cycle(self, failed: bool) -> Cycle:
+        if self.anderson and not failed:
+            with suppress(MemoryError):  # Halpern's iteration needs no history
+                cycle, self.acceleration = (
+                    Anderson(self.metric, self.anchor, self.total),
+                    "Anderson acceleration",
+                )
+                return cycle
+        self.acceleration = self.acceleration or "Halpern iteration"
+        return Halpern(self.metric, self.anchor, self.total)

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
+from proxform import deadline
 from proxform.arrays import Array, largest
 from proxform.atoms.base import Atom
 from proxform.atoms.blocks import Blocks
@@ -76,7 +77,7 @@ def _balanced(form: ProxForm, guess: tuple[Array, Array] | None) -> tuple[Array,
             rows = rows * row_side.change(heard * rows * entries.apply(columns), power == LOW_POWER)
             change = column_side.change(columns * entries.adjoint(heard * rows), power == LOW_POWER)
             columns = columns * change
-            if largest(np.log(change)) < settled:
+            if largest(np.log(change)) < settled or deadline.reached(deadline.GRACE):
                 break
         return _filled(rows ** (2 / power), by_row), _filled(columns ** (2 / power), by_column)
 

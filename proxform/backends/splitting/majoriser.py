@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from proxform import costs, deadline
 from proxform.arrays import Array, dense
 from proxform.backends.splitting.smooth_part import Split
 from proxform.linalg.plans import best_plan
@@ -34,12 +35,13 @@ class Majoriser:
         gram, self.spectrum = diagonal_gram(D), None
         explicit = np.isfinite(loss.K.entries + (0 if P is None else P.entries))
         if gram is not None and gram.min() == gram.max() > 0 and n <= SPECTRAL_ORDER and explicit:
+            deadline.require(costs.dense_factor(n, loss.h.size, loss.K.entries) + costs.eigendecomposition(n))
             X = loss.K.matrix()
             H = np.diag(self.q) + dense(X.T @ (X * self.W[:, None])) + (0 if P is None else dense(P.matrix()))
             self.spectrum, self.count = np.linalg.eigh(H), gram[0]
         else:
             plan = best_plan(K, P) if loss.f.convex else None
-            self.system = (ConjugateGradients if plan is None else plan.make)(K, P)
+            self.system = (ConjugateGradients if plan is None else plan.system)(K, P)
 
     def solve(self, r: Array, rho: float) -> Array:
         if self.spectrum is not None:

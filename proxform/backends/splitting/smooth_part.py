@@ -6,13 +6,12 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
-import scipy.sparse as sp
 
 from proxform.arrays import Array, dot
 from proxform.atoms.blocks import Blocks, Whole
-from proxform.backends.workspace import Halt
+from proxform.backends.method import Halt
 from proxform.form import Point, ProxForm, Term
-from proxform.operators import Operator, Sparse, spectral_norm
+from proxform.operators import selection, spectral_norm
 
 SHRINK = 0.9  # each line search first tries an L this much smaller than the last
 CANCELLATION = 1e-7  # a relative change in f below which its values no longer show the curvature
@@ -88,11 +87,6 @@ def as_term(g: Blocks) -> tuple[Array, Term]:
     entries, rank = np.flatnonzero(covered), np.cumsum(covered) - 1
     inner = Blocks([replace(block, where=rank[block.where]) for block in g], entries.size)
     return entries, Term(Whole(np.ones(1), inner, width=entries.size), selection(entries, g.size), name="g")
-
-
-def selection(entries: Array, size: int, scale: Array | None = None) -> Operator:
-    values = np.ones(entries.size) if scale is None else scale
-    return Sparse(sp.csr_array((values, entries, np.arange(entries.size + 1)), shape=(entries.size, size)))
 
 
 class Trial(NamedTuple):

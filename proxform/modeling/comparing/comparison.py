@@ -39,7 +39,7 @@ FORMATS = {
     "violation": ".1e",
     "distance": ".1e",
 }
-FORMATS |= {"steps": "d", "compile_time": ".3f", "solve_time": ".3f", "note": ""}
+FORMATS |= {"steps": "d", "compile_time": ".3f", "solve_time": ".3f", "method": "", "note": ""}
 
 
 class Comparison:
@@ -49,6 +49,10 @@ class Comparison:
         self._trials = dict(trials)
         best = _reference(list(trials.values()), sign)
         self.rows = [_row(label, trial, best) for label, trial in trials.items()]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A comparison that was stored before there was a column of methods has an empty one."""
+        self.__dict__.update(state, rows=[row | {"method": row.get("method", "")} for row in state["rows"]])
 
     def __getitem__(self, label: str) -> dict[str, Any]:
         return {row["solver"]: row for row in self.rows}[label]
@@ -69,7 +73,9 @@ class Comparison:
         return plots.comparison(seconds, {label: trial.history for label, trial in trials if trial.history})
 
     def _table(self) -> tuple[list[str], list[list[str]], range]:
-        names = [name for name in FORMATS if name != "note" or any(row["note"] for row in self.rows)]
+        names = [
+            name for name in FORMATS if name not in ("method", "note") or any(row[name] for row in self.rows)
+        ]
         cells = [[_cell(row[name], FORMATS[name]) for name in names] for row in self.rows]
         return [name.replace("_time", " (s)") for name in names], cells, range(2, 9)
 

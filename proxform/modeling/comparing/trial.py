@@ -28,6 +28,7 @@ class Trial:
     solve_time: float = np.nan
     solution: np.ndarray | None = None
     history: dict[str, list[float]] = field(default_factory=dict)
+    method: str = ""  # those that ran, if the solver says
 
 
 def attempt(problem: cp.Problem, solver: str, options: dict[str, Any]) -> Trial:
@@ -63,7 +64,10 @@ def _judged(problem: cp.Problem, solver: str, options: dict[str, Any]) -> Trial:
         solve_time=seconds - compiling,
     )
     if stats and isinstance(report := stats.extra_stats, Report):
-        trial.history = report.history
+        trial.history, trial.method = (
+            report.history,
+            " + ".join(dict.fromkeys(p.method for p in report.phases)),
+        )
         trial.note = report.reason if report.status == "user_limit" else "local" if report.local else ""
     if problem.status not in cp.settings.SOLUTION_PRESENT:
         trial.objective = np.nan if problem.value is None else float(problem.value)

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from proxform.form import BARRIER
 from proxform.modeling.reports.extras import optional
+from proxform.phases import Phase
 
 History = Mapping[str, Sequence[float]]
 RESIDUALS = {"primal_residual": "primal residual", "dual_residual": "dual residual", "gap": "gap"}
+SHADES = "silver", "gold", "skyblue", "palegreen"
 NOT_PARAMETERS = {"step", "seconds", "objective", "factored", *RESIDUALS}
 
 
@@ -32,7 +33,22 @@ def _visible(values: Any) -> Any:
     return np.maximum(values, 1e-17)
 
 
-def convergence(history: History, title: str, eps: float) -> Any:
+def _shade(axes: Any, phases: Sequence[Phase]) -> None:
+    """One colour for each method, named in the first panel."""
+    methods, start = list(dict.fromkeys(phase.method for phase in phases)), 0
+    bands = {}
+    for phase in phases:
+        colour = SHADES[methods.index(phase.method) % len(SHADES)]
+        for panel in axes:
+            bands[phase.method] = panel.axvspan(
+                start, start + phase.steps, facecolor=colour, edgecolor="white", alpha=0.25
+            )
+        start += phase.steps
+    if bands:
+        axes[0].legend(bands.values(), bands.keys(), fontsize="small")
+
+
+def convergence(history: History, phases: Sequence[Phase], title: str, eps: float) -> Any:
     parameters = [name for name in history if name not in NOT_PARAMETERS]
     figure, axes = panels(3 if parameters else 2)
     steps = history["step"]
@@ -41,12 +57,7 @@ def convergence(history: History, title: str, eps: float) -> Any:
     for name, label in RESIDUALS.items():
         if np.any(history[name]):
             axes[1].semilogy(steps, _visible(history[name]), label=label)
-    if (newton := np.isfinite(history.get(BARRIER, [np.nan]))).any():
-        for panel in axes:
-            band = {"color": "gold", "alpha": 0.25, "linewidth": 0, "transform": panel.get_xaxis_transform()}
-            panel.fill_between(
-                steps, 0, 1, newton, label="Newton steps" if panel is axes[1] else None, **band
-            )
+    _shade(axes, phases)
     axes[1].axhline(eps, color="grey", linestyle=":", label="eps")
     axes[1].set(xlabel="step", ylabel="relative error")
     axes[1].legend()

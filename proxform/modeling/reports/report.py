@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 
 from proxform.modeling.reports import plots
+from proxform.phases import Phase, totals
+
+LISTED = 8  # more phases than this are added up by method and reason
 
 
 @dataclass(repr=False)
@@ -30,8 +33,13 @@ class Report:
     culprits: list[tuple[str, float]] = field(
         default_factory=list
     )  # shares of the certificate, largest first
-    newton_steps: int = 0  # how many of the steps were those of the Newton finish
+    newton_steps: int = 0  # how many of the steps were those of the interior-point method
     _paths: dict[tuple[int, str], list[Any]] = field(default_factory=dict)
+    phases: list[Phase] = field(default_factory=list)  # which methods ran, in order
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A report that was stored before there were phases has none."""
+        self.__dict__.update({"phases": []} | state)
 
     def path(self, variable: Any) -> np.ndarray:
         """The variable's value at the start and after each step, along the first axis."""
@@ -48,14 +56,15 @@ class Report:
         """Draw the objective, the residuals and the step parameters against the step; returns the figure."""
         if not self.history:
             raise ValueError("No history was kept: solve without history=False.")
-        return plots.convergence(self.history, f"{self.solver} ({self.variant})", self.eps)
+        return plots.convergence(self.history, self.phases, self._title(), self.eps)
+
+    def _title(self) -> str:
+        """The phases say more than the variant's name."""
+        return self.solver if self.phases else f"{self.solver} ({self.variant})"
 
     def __repr__(self) -> str:
         status = f"{self.status} (local)" if self.local and self.status == "optimal" else self.status
-        steps = f"{self.steps} steps" + (
-            f", {self.newton_steps} of them Newton's" if self.newton_steps else ""
-        )
-        lines = [f"{self.solver} ({self.variant}): {status} after {steps}: {self.reason}"]
+        lines = [f"{self._title()}: {status} after {self.steps} steps: {self.reason}"]
         if self.status not in ("infeasible", "unbounded"):
             lines.append(
                 f"objective {self.objective:.8g}, primal residual {self.primal_residual:.1e}, "
@@ -64,4 +73,6 @@ class Report:
         lines += [f"  {share:6.1%}  {name}" for name, share in self.culprits[:10]]
         if len(self.culprits) > 10:
             lines.append(f"  and {len(self.culprits) - 10} more")
+        for phase in self.phases if len(self.phases) <= LISTED else totals(self.phases):
+            lines.append(f"{phase.steps:8d} steps, {phase.seconds:.3f} s: {phase.title}: {phase.reason}")
         return "\n".join(lines)

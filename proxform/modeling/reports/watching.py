@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from proxform.arrays import Array, dense
-from proxform.backends.referee import Verdict
-from proxform.form import BARRIER
+from proxform.backends.checks.verdicts import Verdict
 from proxform.modeling.options import Options
 from proxform.modeling.reports.report import Report
+from proxform.phases import INTERIOR_POINT, Timeline
 from proxform.reductions import hooks
 
 QUIET_SECONDS = 2.0  # a solve shorter than this shows no progress bar
@@ -31,9 +31,10 @@ class Observer:
     ) -> None:
         self.options, self.verbose, self.started = options, verbose, started
         self.variables, self.values, self.sign = variables, values, sign
-        self.report = Report(options.solver, options.variant, options.eps)
+        self.timeline = Timeline()
+        self.report = Report(options.solver, options.variant, options.eps, phases=self.timeline.phases)
         self.every_step = bool(options.history or options.callback)
-        self._logged, self._bar = 0, None
+        self._logged, self._announced, self._bar = 0, 0, None
 
     def begin(self, description: str, x: Array) -> None:
         if self.verbose:
@@ -42,12 +43,10 @@ class Observer:
         if self.options.history == "iterates":
             self._keep(self.values(x))
 
-    def count_newton(self) -> None:
-        self.report.newton_steps += 1
-
-    def check(self, steps: int, verdict: Verdict, x: Array, notes: dict[str, float]) -> bool:
+    def check(self, verdict: Verdict, x: Array, notes: dict[str, float]) -> bool:
         report, options, seconds = self.report, self.options, time.perf_counter() - self.started
-        self._describe(steps, verdict)
+        steps = self.timeline.steps
+        self._describe(verdict)
         if options.history is not False:
             row = {
                 name: getattr(report, name)
@@ -57,8 +56,8 @@ class Observer:
             length = len(report.history.get("step", ()))
             for name in {**report.history, **row}:
                 report.history.setdefault(name, [np.nan] * length).append(row.get(name, np.nan))
-        if self.verbose and (BARRIER in notes or steps >= LOG_GROWTH * self._logged):
-            self._log(seconds, "  Newton" * (BARRIER in notes))
+        if self.verbose and (self._announce() or steps >= LOG_GROWTH * self._logged):
+            self._log(seconds)
         if options.progress or (options.progress is None and seconds > QUIET_SECONDS and self._is_watched()):
             self._advance(steps, verdict.error)
         if options.history == "iterates":
@@ -68,10 +67,10 @@ class Observer:
         with hooks.holding(self.variables, self.values(x)), np.errstate(all="warn", under="ignore"):
             return bool(options.callback(report))
 
-    def end(self, status: str, reason: str, steps: int, verdict: Verdict) -> Report:
-        self._describe(steps, verdict)
+    def end(self, status: str, reason: str, verdict: Verdict) -> Report:
+        self._describe(verdict)
         self.report.status, self.report.reason = status, reason
-        if self.verbose and steps > self._logged:
+        if self.verbose and (self._announce() or self.report.steps > self._logged):
             self._log(time.perf_counter() - self.started)
         return self.report
 
@@ -79,9 +78,10 @@ class Observer:
         if self._bar is not None:
             self._bar.close()
 
-    def _describe(self, steps: int, verdict: Verdict) -> None:
+    def _describe(self, verdict: Verdict) -> None:
         report = self.report
-        report.steps, report.objective = steps, float(self.sign * verdict.at.objective)
+        report.newton_steps = sum(phase.steps for phase in report.phases if phase.method == INTERIOR_POINT)
+        report.steps, report.objective = self.timeline.steps, float(self.sign * verdict.at.objective)
         report.primal_residual, report.dual_residual, report.gap = map(float, verdict.errors)
 
     def _keep(self, values: dict[int, Any]) -> None:
@@ -90,10 +90,17 @@ class Observer:
             path = self.report._paths.setdefault((variable.id, variable.name()), [])
             path.append(dense(value))
 
-    def _log(self, seconds: float, remark: str = "") -> None:
+    def _announce(self) -> bool:
+        """Print the phases that have begun since the last line, and say whether there were any."""
+        new, self._announced = self.report.phases[self._announced :], len(self.report.phases)
+        for phase in new:
+            print(f"{phase.title}: {phase.reason}")
+        return bool(new)
+
+    def _log(self, seconds: float) -> None:
         r, self._logged = self.report, self.report.steps
         errors = f"{r.primal_residual:9.1e} {r.dual_residual:9.1e} {r.gap:9.1e}"
-        print(f"{r.steps:8d} {r.objective:15.7e} {errors} {seconds:8.3f}{remark}")
+        print(f"{r.steps:8d} {r.objective:15.7e} {errors} {seconds:8.3f}")
 
     def _is_watched(self) -> bool:
         """Whether a person would see a bar, and no log is in its way."""

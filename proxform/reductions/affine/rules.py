@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxform.arrays import Matrix
-from proxform.atoms.functions.spectral import triangle
+from proxform.atoms.triangle import triangle
 from proxform.operators import Convolution, Sided, from_matrix
 from proxform.reductions import hooks
 from proxform.reductions.affine.functions import SMALL, Affine

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxform.arrays import Array, dense
-from proxform.atoms.functions.spectral import triangle
+from proxform.atoms.triangle import triangle
 from proxform.reductions import hooks
 from proxform.reductions.affine.rows import Rows
 from proxform.reductions.constants import positions

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from proxform import costs, deadline
 from proxform.arrays import Array, as_slice, dense
 from proxform.atoms.functions.elementwise import Square
 from proxform.atoms.functions.grouped import Norm2
 from proxform.atoms.sets.simple import Ball2
-from proxform.linalg.plans import FLOP
 from proxform.operators import Dense, Operator, Sparse
 from proxform.operators.distributed import RowBlocks
 from proxform.reductions.affine.functions import Affine
@@ -37,7 +37,7 @@ def compressed(piece: Piece) -> Piece:
     if len(arg.heavy) != 1 or not (squares or (isinstance(atom, Norm2 | Ball2) and atom.weight.size == 1)):
         return piece
     (outer, core, inner), (m, n) = arg.heavy[0], arg.heavy[0].core.shape
-    pays = m >= TALL * n and core.cost > max(WORTH, m * n * (FLOP * n + 1) / PRODUCTS)
+    pays = m >= TALL * n and core.cost > max(WORTH, m * n * (costs.FLOP * n + 1) / PRODUCTS)
     if not (pays and isinstance(core, Dense | Sparse | RowBlocks) and np.isfinite(arg.offset).all()):
         return piece
     outer, (others, places) = outer.compact(), np.unique(arg.light.columns, return_inverse=True)
@@ -49,6 +49,7 @@ def compressed(piece: Piece) -> Piece:
     extra[rows, :-1] = dense(
         Rows(arg.size, arg.light.rows, places, arg.light.values).scaled(root).matrix(others.size)
     )
+    deadline.require(m * n * (4 * costs.FLOP * n + 1))
     R = core.triangle(scale, extra)
     main, beside = (
         Compressed(R[:, :n].copy(), core),

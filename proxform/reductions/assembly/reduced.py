@@ -7,10 +7,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from proxform import deadline
 from proxform.arrays import Array, largest, members
 from proxform.atoms.blocks import Block
-from proxform.atoms.sets.monotone import Monotone
-from proxform.atoms.sets.simple import Slab
 from proxform.form import ProxForm, Term
 from proxform.operators import Operator
 from proxform.reductions.affine.functions import Affine
@@ -77,6 +76,7 @@ class Reduced:
         self.term_rows: list[tuple[Batch, Array]] = []
         terms = []
         for batch in self.batches:
+            deadline.check()
             if (groups := np.flatnonzero(batch.pending)).size:
                 rows = members(groups, batch.atom.width)
                 D = memo.get(
@@ -142,23 +142,14 @@ class Reduced:
         size = largest(x) or 1.0
         for block, owner, owned in self.folding.folded:
             atom, where = block.atom, block.where
-            if isinstance(atom, Slab):
-                step = np.full(atom.a.shape, size / (largest(s[where]) or 1.0))
-                share = atom.multipliers(
-                    x[where].reshape(step.shape) + step * s[where].reshape(step.shape), step
-                )
-                rest[where] -= (share[:, None] * atom.a).ravel()
-                assert owner is not None
-                sums = np.einsum("ij,ij->i", atom.a, x[where].reshape(atom.a.shape))
-                ys[id(owner)][owned], zs[id(owner)][owned] = share, sums + owner.arg.offset[owned]
-            elif isinstance(atom, Monotone):
+            if (unfolded := atom.unfolded() if atom.is_set else None) is not None:
                 assert owner is not None and owned is not None
-                steps = np.full(atom.size, size / (largest(s[where]) or 1.0))
-                links = atom.multipliers(x[where] + steps * s[where], steps)
-                rest[where] -= np.diff(links, prepend=0.0)
-                rise = np.abs(owner.arg.light.take(owned).values[::2])
-                ys[id(owner)][owned] = links[atom.linked[0]] / rise
-                zs[id(owner)][owned] = -np.diff(x[where])[atom.linked[0, :-1]] * rise
+                step = np.full(atom.size, size / (largest(s[where]) or 1.0))
+                share = atom.row_multipliers(x[where] + step * s[where], step)
+                rest[where] -= share @ unfolded.A
+                own = owner.arg.take(owned)  # each is a multiple of one of the unfolded rows
+                ys[id(owner)][owned] = share * abs(unfolded.A).sum(axis=1) / _magnitudes(own)
+                zs[id(owner)][owned] = own.probe(x.__getitem__) + own.offset
             elif certificate and atom.finite:
                 continue  # a certificate knows only the domains
             elif not atom.is_set:
@@ -192,3 +183,7 @@ def _beyond_slopes(block: Block, x: Array, s: Array) -> Array:
     step = np.ones(x.size)
     step[where] = NUDGE * size / scale / (np.abs(s[where]) + scale * block.atom.slopes(size) + 1e-150)
     return (block.prox(x + step * s, step) - x[where]) / step[where]
+
+
+def _magnitudes(arg: Affine) -> Array:
+    return np.bincount(arg.light.rows, np.abs(arg.light.values), arg.size)

@@ -7,10 +7,11 @@ import cvxpy as cp
 import numpy as np
 
 from proxform.arrays import Array
-from proxform.atoms.functions.spectral import PSDCone, triangle
+from proxform.atoms.functions.spectral import PSDCone
 from proxform.atoms.sets.cones import ExponentialCone, PowerCone, SecondOrderCone
 from proxform.atoms.sets.nonconvex import Integers
 from proxform.atoms.sets.simple import Box
+from proxform.atoms.triangle import triangle
 from proxform.reductions import hooks
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.rules import Lower, packed

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from proxform import deadline
 from proxform.reductions.affine import rules
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.rows import Rows
@@ -111,6 +112,7 @@ class Lowering:
                     (arg, False) for arg in args if isinstance(arg, cp.Expression) and not arg.is_constant()
                 ]
             elif rule := rules.rule_for(node):
+                deadline.check()
                 value = rule(node, lowered)
                 (inexact if any(id(arg) in inexact for arg in node.args) else exact)[key] = node, value
             else:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from proxform import deadline
 from proxform.arrays import Array, members
 from proxform.atoms.base import Atom
 from proxform.atoms.blocks import Domain
@@ -108,6 +109,7 @@ class Model:
                 table.update(entries)
             self._statements[id(node)], self.size = old, self.size if old.size is None else old.size
             return
+        deadline.check()
         tops, counts = list(map(len, lists)), list(map(len, tables))
         self._origin, before = (
             Origin(node, name),

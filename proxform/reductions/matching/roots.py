@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dpotrf
 
+from proxform import costs, deadline
 from proxform.arrays import Array, Matrix, dense
 from proxform.operators import extreme_eigenvalues
 from proxform.reductions import hooks
@@ -30,12 +31,13 @@ def root(node: Any) -> Matrix:
     scaled = P / unit / unit[:, None]
     if sp.issparse(P) and unit.size > DENSE_ORDER and (R := hooks.sparse_root(scaled)) is not None:
         return R * unit
+    deadline.require(costs.cholesky(unit.size))
     R, failed = dpotrf(dense(scaled))
     if not failed and R.diagonal().min() > FIRM:
         return R * unit
-    values, Q = np.linalg.eigh(dense(scaled))
+    values, Q = _eigh(scaled)
     if values[0] < -NOTICED * values[-1]:  # a row of rounding errors is indefinite only in its own unit
-        (values, Q), unit = np.linalg.eigh(dense(P)), np.ones(unit.size)
+        (values, Q), unit = _eigh(P), np.ones(unit.size)
         _object_to(node, values[0], values[-1])
     kept = values > ROUNDING * unit.size * values[-1]
     return (Q[:, kept] * np.sqrt(values[kept])).T * unit
@@ -51,6 +53,11 @@ def check_declared(node: Any) -> None:
         _object_to(node, min(least, P.diagonal().min()), most)
     elif dpotrf(dense(P) + NOTICED * np.abs(P.diagonal()).max() * np.eye(P.shape[0]))[1]:
         _object_to(node, *np.linalg.eigvalsh(dense(P))[[0, -1]])
+
+
+def _eigh(P: Matrix) -> tuple[Array, Array]:
+    deadline.require(costs.eigendecomposition(P.shape[0]))
+    return np.linalg.eigh(dense(P))
 
 
 def _upright(node: Any) -> Matrix:

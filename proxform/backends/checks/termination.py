@@ -11,7 +11,6 @@ import numpy as np
 
 from proxform.arrays import Array, dot, largest, norm
 from proxform.atoms.blocks import Blocks
-from proxform.atoms.sets.simple import Box
 from proxform.backends.checks.estimate import TIGHT, Guess
 from proxform.backends.checks.residuals import Candidate, Errors
 from proxform.backends.checks.unfolding import unfold
@@ -73,9 +72,9 @@ def own_sizes(form: ProxForm, at: Candidate, terms: Terms) -> Array:
     """Of the rows whose constant tells their unit, which no floor and no neighbour in a cone may drown."""
     own = form.h.shifts * terms.empty
     for block in form.h:
-        if isinstance(box := block.atom, Box):
+        if block.atom.is_set and block.atom.linear:
             u, rows = block.argument(at.z), block.where
-            own[rows] = terms.rows[rows] * ((u <= box.lower) | (u >= box.upper)) * (at.z[rows] != 0)
+            own[rows] = terms.rows[rows] * (block.atom.slack(u, 0 * u) <= 0) * (at.z[rows] != 0)
     return own
 
 

@@ -1,25 +1,25 @@
-"""A form on some of its columns and rows. The others keep their values, or their multipliers."""
+"""A form on a working set of its columns and rows. The others keep their values, or their multipliers."""
 
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from proxform.arrays import Array, as_slice, norm
 from proxform.atoms.blocks import Block, Blocks
-from proxform.atoms.sets.simple import Ball1, Box, Slab
+from proxform.backends.transforms.base import Transform
 from proxform.backends.workspace import Workspace
 from proxform.form import Point, ProxForm, Quadratic, Term
-from proxform.operators import Sparse, from_matrix
+from proxform.operators import Sparse, from_matrix, selection
 
 SHORT = 1e-6  # the step of an entry that was left out: it shows the force, and hardly moves
 
 
-class Restriction:
+class Restriction(Transform):
     """`columns` and `rows` mark what stays. They do not split a group, except of a sum or a 1-norm ball."""
 
-    def __init__(self, work: Workspace, at: Point, columns: Array, rows: Array) -> None:
-        self.outer, self.at, self.columns, self.rows = work, at, columns, rows
+    def __init__(self, work: Workspace, at: Point, force: Array, columns: Array, rows: Array) -> None:
+        """`force` is −∇f − Kᵀy at the point where the others are held."""
+        self.outer, self.at, self.force, self.columns, self.rows = work, at, force, columns, rows
         form, x = work.form, at.x
         self.index, self.lines = np.flatnonzero(columns), np.flatnonzero(rows)
         index, still = None if columns.all() else self.index, x * ~columns
@@ -29,7 +29,7 @@ class Restriction:
             if (kept := np.flatnonzero(rows[block.where])).size:
                 D = from_matrix(term.D.block(None if kept.size == term.atom.size else kept, index))
                 b = block.argument(offset)[kept]
-                atom = term.atom.select(kept[:: term.atom.width] // term.atom.width)
+                atom = term.atom.restricted(kept)
                 terms.append(replace(term, atom=atom, D=D, b=b if b.any() else None))
         blocks, self.sums = self._blocks(form.g, still)
         c = form.f.gradient(still) + (0 if rows.all() else form.K.adjoint(at.y * ~rows))
@@ -39,10 +39,10 @@ class Restriction:
         assert at.z is not None
         z = np.concatenate(((at.z - offset)[rows], np.zeros(inner.h.size - self.lines.size)))
         constant = _value(form, x, at.z) - _value(inner, x[columns], z)
-        self.work = Workspace(replace(inner, f=replace(inner.f, constant=np.nan_to_num(constant))), work.eps)
-        self.work.polish, self.offset, E = work.polish, offset, work.scaling.E[columns]
+        inner = replace(inner, f=replace(inner.f, constant=np.nan_to_num(constant)))
+        self.offset, E = offset, work.scaling.E[columns]
         units = [work.scaling.D[rows], *((term.D.entrywise(2).apply(E * E)) ** -0.5 for term in self.sums)]
-        self.work.kept.equilibration = np.nan_to_num(np.concatenate(units), posinf=1.0), E
+        self.work = work.for_form(inner, (np.nan_to_num(np.concatenate(units), posinf=1.0), E))
 
     def _blocks(self, g: Blocks, still: Array) -> tuple[Blocks, list[Term]]:
         """A sum that has lost entries becomes a row."""
@@ -50,30 +50,20 @@ class Restriction:
         for block in g:
             atom, kept = block.atom, np.flatnonzero(self.columns[block.where])
             where = place[block.where][kept]
-            if isinstance(atom, Slab) and kept.size < atom.size:
-                blocks.append(
-                    Block(
-                        Box(np.ones(kept.size), atom.lower.ravel()[kept], atom.upper.ravel()[kept]),
-                        as_slice(where),
-                    )
-                )
-                A = sp.csr_array(
-                    (atom.a.ravel()[kept], (kept // atom.width, where)), (len(atom.a), self.index.size)
-                )
-                rest = np.einsum("ij,ij->i", atom.a, still[block.where].reshape(atom.a.shape))
-                sums.append(Term(Box(atom.weight, atom.least - rest, atom.most - rest), Sparse(A)))
+            if kept.size < atom.size and (parts := atom.unfolded()) is not None:
+                assert parts.bounds is not None
+                blocks.append(Block(parts.bounds.restricted(kept), as_slice(where)))
+                A = parts.A[:, kept] @ selection(where, self.index.size).matrix()
+                rest = parts.A @ still[block.where]
+                sums.append(Term(parts.atom, Sparse(A), rest if rest.any() else None))
             elif kept.size:
-                ball = isinstance(atom, Ball1) and atom.weight.size == 1
-                atom = (
-                    replace(atom, width=kept.size) if ball else atom.select(kept[:: atom.width] // atom.width)
-                )
                 shift, scale = (None if a is None else a[kept] for a in (block.shift, block.scale))
-                blocks.append(Block(atom, as_slice(where), shift, scale))
+                blocks.append(Block(atom.restricted(kept), as_slice(where), shift, scale))
         return Blocks(blocks, self.index.size), sums
 
-    def start(self, force: Array) -> Point:
-        """A sum's multiplier is what cancels `force` on its entries that are inside their bounds."""
-        x, y, s = self.at.x[self.index], [self.at.y[self.lines]], force[self.index]
+    def apply(self, point: Point) -> Point:
+        """A sum's multiplier is what cancels the force on its entries that are inside their bounds."""
+        x, y, s = point.x[self.index], [point.y[self.lines]], self.force[self.index]
         for term in self.sums:
             free = 1.0 * (self.work.form.g.nearest(x + 1e-9 * norm(x) * np.sign(s), np.ones(x.size)) != x)
             y.append(term.D.apply(free * s) / np.maximum(term.D.entrywise(2).apply(free), 1e-300))
@@ -82,17 +72,15 @@ class Restriction:
         s = s + (x - self.work.form.g.prox(x + step * s, step)) / step
         return Point(x, np.concatenate(y), None, s.copy)
 
-    def widened(self, point: Point) -> Point:
-        """Cheaply, for a step that is not tested."""
-        x, y = self.at.x.copy(), self.at.y.copy()
-        x[self.index], y[self.lines] = point.x, point.y[: self.lines.size]
-        return Point(x, y, notes=point.notes, due=False)
+    def restore(self, point: Point) -> Point:
+        return self.widened(point)[0]
 
-    def completed(self, point: Point) -> tuple[Point, Array, Array]:
+    def widened(self, point: Point) -> tuple[Point, Array, Array]:
         """The point of the whole form, by one prox; and x and the force on it before that prox."""
         form, D, E = self.outer.form, self.outer.scaling.D, self.outer.scaling.E
         assert point.z is not None and point.s is not None
-        (x, y, *_), count = self.widened(point), self.lines.size
+        x, y, count = self.at.x.copy(), self.at.y.copy(), self.lines.size
+        x[self.index], y[self.lines] = point.x, point.y[:count]
         omega = (norm(y / D) + self.outer.scaling.dual) / (norm(x / E) + self.outer.scaling.primal)
         z = self.offset.copy()
         z[self.lines] += point.z[:count]
@@ -111,7 +99,7 @@ class Restriction:
         if not self.sums:
             moved[self.index] = point.x
         s += (x - moved) / step
-        return Point(moved, y, z, s.copy, point.notes, due=True), x, force
+        return Point(moved, y, z, s.copy), x, force
 
 
 def _value(form: ProxForm, x: Array, z: Array) -> float:

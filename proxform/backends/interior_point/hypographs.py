@@ -8,13 +8,10 @@ barrier is −log(m − r) − log p − log q. A direction v has the coordinate
 in which the barrier's Hessian is e² + (γ + ½)d² + 2c². L takes v to these, scaled so that it is the identity.
 """
 
-from collections.abc import Sequence
-from typing import Self
-
 import numpy as np
 
 from proxform.arrays import Array
-from proxform.backends.newton.cones import Cone
+from proxform.backends.interior_point.cones import Cone
 
 BACK = 0.85  # factor on a step that leaves the cone
 CENTRAL = np.array([1, 0, 2**0.5])  # Ls, for any s
@@ -26,9 +23,6 @@ class Hypograph(Cone):
     def __init__(self, alpha: Array) -> None:
         super().__init__(alpha.size, 3)
         self.alpha, self.beta, self.is_log = alpha, 1 - alpha, alpha == 1
-
-    def join(self, cones: Sequence[Self]) -> Self:
-        return type(self)(np.concatenate([cone.alpha for cone in cones]))
 
     def centre(self) -> tuple[Array, Array]:
         m, m_p, m_q = self._mean(ones := np.ones(self.count), ones)

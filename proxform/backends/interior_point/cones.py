@@ -1,6 +1,6 @@
 """What a Newton step needs of a cone, and the three symmetric cones with Nesterov and Todd's scaling.
 
-At a pair (s, z), a cone gives a frame T and positive numbers `root` with Ts/root = root∘T⁻ᵀz = λ. Divided or
+At a pair (s, z), a cone gives a basis T and positive numbers `root` with Ts/root = root∘T⁻ᵀz = λ. Divided or
 multiplied like that, the directions are called whitened, and complementarity is linearised as
 
     ds + dz = −λ − correction
@@ -9,15 +9,12 @@ Arrays have one row for each cone.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Self
 
 import numpy as np
 
-from proxform.arrays import Array
-from proxform.atoms.functions.grouped import row_norms
-from proxform.atoms.functions.spectral import triangle
+from proxform.arrays import Array, row_norms
 from proxform.atoms.sets.cones import rotate
+from proxform.atoms.triangle import triangle
 
 
 class Cone(ABC):
@@ -28,16 +25,13 @@ class Cone(ABC):
     def __init__(self, count: int, width: int) -> None:
         self.count, self.width = count, width
 
-    def join(self, cones: Sequence[Self]) -> Self:
-        return type(self)(sum(cone.count for cone in cones), self.width)
-
     @abstractmethod
     def centre(self) -> tuple[Array, Array]:
         """An s and a z on the central path, at μ = 1."""
 
     @abstractmethod
     def scale(self, S: Array, Z: Array) -> tuple[Array, Array]:
-        """Take the frame at this pair, and return `root` and λ."""
+        """Take the basis at this pair, and return `root` and λ."""
 
     @abstractmethod
     def correction(self, dS: Array, dZ: Array, target: float) -> Array:
@@ -130,7 +124,7 @@ def _length(X: Array) -> Array:
 
 
 class Semidefinite(Cone):
-    """With R⁻¹SR⁻ᵀ = RᵀZR = Λ diagonal and R = UΣVᵀ, the frame is X → UᵀXU, and whitened S is VᵀΛV."""
+    """With R⁻¹SR⁻ᵀ = RᵀZR = Λ diagonal and R = UΣVᵀ, the basis is X → UᵀXU, and whitened S is VᵀΛV."""
 
     def __init__(self, count: int, width: int) -> None:
         super().__init__(count, width)

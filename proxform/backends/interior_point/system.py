@@ -1,4 +1,4 @@
-"""The linear system of an interior-point step: [[P, (TA)ᵀ], [TA, −h]], with T the cones' frames."""
+"""The linear system of an interior-point step: [[P, (TA)ᵀ], [TA, −h]], with T the cones' bases."""
 
 from itertools import pairwise
 
@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxform.arrays import Array, Matrix, dot, norm
-from proxform.backends.newton.cones import Cone
-from proxform.backends.newton.program import Program
+from proxform.backends.interior_point.cones import Cone
+from proxform.backends.interior_point.conic_form import Program
 from proxform.kernels import kernel
 from proxform.linalg.plans import Plan
 from proxform.linalg.systems import System
@@ -37,7 +37,7 @@ def reach(program: Program) -> tuple[Matrix, Array]:
 
 
 class Turned:
-    """TA. A frame mixes the rows of its cone, so each of them has every column that any of them had."""
+    """TA. A basis mixes the rows of its cone, so each of them has every column that any of them had."""
 
     def __init__(self, program: Program, union: Matrix, owner: Array) -> None:
         A, self.blocks = program.A, []
@@ -85,7 +85,7 @@ class Saddle:
         self.whole, self.rest = Sparse(B), Sparse(B[self.others])
 
     def set_up(self, plan: Plan) -> None:
-        self.system: System = plan.make(self.rest, self.program.P)
+        self.system: System = plan.system(self.rest, self.program.P)
 
     def factor(self, h: Array, omega: float) -> None:
         """ω is the size of the multipliers over that of the variables, and shares the ridge between them."""

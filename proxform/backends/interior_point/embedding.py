@@ -1,4 +1,4 @@
-"""Mehrotra's predictor-corrector method on the homogeneous embedding of a conic program.
+"""The homogeneous embedding of a conic program, and its Newton directions.
 
 The equations below hold with s and z in their cones, τ, κ ≥ 0, and Q = uᵀPu + zᵀ(soft∘z):
 
@@ -8,23 +8,20 @@ If τ stays positive, then (u, z)/τ tends to a solution. If κ does, it runs of
 Each step shrinks the three residuals and μ, the mean of s∘z and τκ, by the same factor.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from proxform.arrays import Array, dot, largest, rms
-from proxform.backends.newton.program import Program
-from proxform.backends.newton.system import Saddle, parts
+from proxform.backends.interior_point.conic_form import Program
+from proxform.backends.interior_point.system import Saddle, parts
 from proxform.operators import Sparse
 
 CENTRE = 0.03  # its share in a start from a guess
 INSIDE = 0.99  # share of the way to the boundary
-SHORTEST = 1e-4  # a step below this is a failure
 ACCURACY = 1e-2  # of a solve, times μ
-NEAR, OFF_CENTRE = 1e-6, 0.1  # below this μ, an iterate this far from the central path is centred,
+NEAR, OFF_CENTRE = 1e-6, 0.1  # below this μ, an iterate this far from the central path is off centre
 FADED = 1e-3  # a τ this small may be on its way to zero
-CENTRINGS = 2  # at most so many times in a row
 
 
 class Estimate(NamedTuple):
@@ -36,45 +33,24 @@ class Estimate(NamedTuple):
 
 class Direction(NamedTuple):
     u: Array
-    z: Array  # in the frames
+    z: Array  # in the cones' bases
     white_s: Array
     white_z: Array
     tau: float
     kappa: float
 
 
-def interior_points(saddle: Saddle, guess: tuple[Array, Array] | None = None) -> Iterator[Estimate]:
-    """It ends when no step can be made. A guess at u and z may be given if all cones are orthants."""
-    method, centred = Embedding(saddle.program, saddle), 0
-    if guess is not None:
-        method.start_near(*guess)
-    while True:
-        method.linearise()
-        affine = method.direction(1.0, method.lam, method.tau * method.kappa)
-        length = method.longest(affine, 1.0)
-        yield method.estimate(affine, length)
-        if centred < CENTRINGS and method.is_astray():
-            step, centred = method.direction(0.0, *method.corrected(affine, method.mu, 0.0)), centred + 1
-        else:
-            sigma, trust, centred = (1 - length) ** 3, 1.0 if method.steps else length, 0
-            step = method.direction(1 - sigma, *method.corrected(affine, sigma * method.mu, trust))
-        length = INSIDE * method.longest(step, 1 / INSIDE)
-        if not length > SHORTEST:
-            return
-        method.move(step, length)
-
-
 class Embedding:
     def __init__(self, program: Program, saddle: Saddle) -> None:
         self.program, self.saddle, self.A, self.parts = program, saddle, Sparse(program.A), parts(program)
         m, self.n = program.A.shape
-        self.u, self.tau, self.kappa, self.steps = np.zeros(self.n), 1.0, 1.0, 0
+        self.u, self.tau, self.kappa = np.zeros(self.n), 1.0, 1.0
         self.s, self.z, self.soft, self.root, self.lam = np.zeros((5, m))
         self.soft[: program.soft.size] = program.soft
         for cone, rows in self.parts:
             self.s[rows], self.z[rows] = (part.ravel() for part in cone.centre())
         self.degree = 1 + sum(cone.count * cone.degree for cone in program.cones)
-        self.framed = [(cone, rows) for cone, rows in self.parts if cone.width > 1]
+        self.curved = [(cone, rows) for cone, rows in self.parts if cone.width > 1]
 
     def start_near(self, u: Array, z: Array) -> None:
         """The warm start of Skajaa, Andersen and Ye: a mean of the guess and the centre."""
@@ -101,7 +77,7 @@ class Embedding:
         self.saddle.factor(self.root * self.root + self.soft, (tau + rms(z)) / (tau + rms(u)))
         # That part is nearly the iterate over τ. Solving for the difference keeps the ridge from biasing it.
         here, difference = np.concatenate((u, z)), self._solve(1.0, -2 * self.lam)
-        for _, rows in self.framed:
+        for _, rows in self.curved:
             here[self.n :][rows] = self.lam[rows] / self.root[rows]
         self.with_tau = (here - difference) / tau
         self.pivot = (self.gap - 2 * self.kappa - dot(self.slope, difference)) / tau
@@ -128,11 +104,11 @@ class Embedding:
             offset[rows] += cone.correction(trust * dS, dZ, target).ravel()
         return offset, self.tau * self.kappa + trust * affine.tau * affine.kappa - target
 
-    def is_astray(self) -> bool:
+    def is_off_centre(self) -> bool:
         """Off the central path, s and z of a curved cone are only aligned to within the root of μ."""
         if self.mu > NEAR * max(self.tau, self.kappa) ** 2:
             return False
-        for cone, rows in self.framed:
+        for cone, rows in self.curved:
             zero = np.zeros((cone.count, cone.width))
             if (
                 largest(self.lam[rows] + cone.correction(zero, zero, self.mu).ravel())
@@ -152,7 +128,6 @@ class Embedding:
         ds, dz = self._unturned(d)
         self.u, self.s, self.z = self.u + length * d.u, self.s + length * ds, self.z + length * dz
         self.tau, self.kappa = self.tau + length * d.tau, self.kappa + length * d.kappa
-        self.steps += 1
 
     def estimate(self, affine: Direction, length: float) -> Estimate:
         """The end of the affine step, which need not be inside the cones, is far nearer to a solution."""
@@ -164,13 +139,13 @@ class Embedding:
 
     def _turned(self, v: Array) -> Array:
         v = v.copy()
-        for cone, rows in self.framed:
+        for cone, rows in self.curved:
             v[rows] = cone.turn(v[rows].reshape(-1, 1, cone.width), slice(None)).ravel()
         return v
 
     def _unturned(self, d: Direction) -> tuple[Array, Array]:
         ds, dz = self.root * d.white_s, d.z.copy()
-        for cone, rows in self.framed:
+        for cone, rows in self.curved:
             dS, dZ = cone.leave(ds[rows].reshape(-1, cone.width), dz[rows].reshape(-1, cone.width))
             ds[rows], dz[rows] = dS.ravel(), dZ.ravel()
         return ds, dz

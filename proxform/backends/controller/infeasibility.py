@@ -1,0 +1,85 @@
+"""Infeasibility detection: certificates from the drift of the iterates, and runs on the side that help."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from proxform.arrays import Array
+from proxform.backends.checks.certificates import descent_ray, infeasibility
+from proxform.backends.checks.verdicts import Verdict
+from proxform.backends.controller.tasks import Controls, Result, Task
+from proxform.backends.controller.track import Track
+from proxform.backends.pdhg.default import RestartedPDHG
+from proxform.backends.workspace import Workspace
+from proxform.form import Point, ProxForm
+
+ADAPTS = 20  # a probe adapts its step sizes during the first of so many equal parts of its steps
+
+
+class Detector:
+    def __init__(
+        self, track: Track, controls: Controls, solve: Callable[[Task, Workspace, Point, Controls], Result]
+    ) -> None:
+        self.track, self.work, self.controls, self.solve = track, track.work, controls, solve
+        self.feasible = False
+
+    def certify(self, on_ray: bool) -> Result | None:
+        """A point of the interior-point method that is far out on a ray is its own drift."""
+        at, seen = self.track.latest.at, self.track.first_order
+        if on_ray:
+            return self._certify(seen[-1], at.x, at.y) if seen else None
+        return self._certify(seen[-1], at.x - seen[0].at.x, at.y - seen[0].at.y)
+
+    def _certify(self, base: Verdict, dx: Array, dy: Array) -> Result | None:
+        form, scaling, eps = self.work.form, self.work.scaling, self.work.eps
+        if base.errors.primal > eps and (farkas := infeasibility(form, scaling, base.at, dy)):
+            return Result("infeasible", "a certificate shows that no point is feasible", base, farkas)
+        if not max(base.errors[1:]) > eps or (ray := descent_ray(form, scaling, base.at, dx)) is None:
+            return None
+        start = partial(RestartedPDHG, anderson=self.controls.anderson)
+        found = self._on_constraints(
+            Task(start, self.controls.switches, "a ray needs a feasible point"), base
+        )
+        if found.status == "optimal":
+            return Result("unbounded", "the objective falls along a feasible ray", base, ray=ray)
+        found.reason += "" if found.farkas else ", on a ray with no feasible point"
+        return found
+
+    def probe(self) -> Result | None:
+        """Step sizes that keep adapting disturb the drift, so a probe starts afresh and soon fixes them.
+
+        If it is the multipliers that run away, it runs on the constraints alone.
+        """
+        steps, (dual, primal) = self.track.progress.steps, self.track.running_away()
+        task = Task(
+            partial(RestartedPDHG, anderson=False, adapt_for=steps // ADAPTS),
+            self.controls.switches._replace(polish=False, working_sets=False),
+            "the iterates ran away, so it looks for a certificate",
+            steps=steps,
+            probes=False,
+        )
+        if dual and not self.feasible:
+            found = self._on_constraints(task, self.track.latest)
+            self.feasible = found.status == "optimal"
+        elif primal:
+            found = self._afresh(task, self.work.form)
+        else:
+            return None
+        return found if found.status in ("infeasible", "unbounded") else None
+
+    def _on_constraints(self, task: Task, now: Verdict) -> Result:
+        form = self.work.form
+        found = self._afresh(task, form.feasibility())
+        if found.farkas is None:
+            return replace(found, best=now)
+        rows = form.rows_of(lambda term: not term.atom.finite)
+        y, z = np.zeros(now.at.y.size), now.at.z.copy()
+        y[rows], z[rows] = found.farkas.y, found.farkas.z
+        return replace(found, best=now, farkas=found.farkas._replace(y=y, z=z))
+
+    def _afresh(self, task: Task, form: ProxForm) -> Result:
+        return self.solve(
+            task, Workspace(form, self.work.eps), form.start(), replace(self.controls, watcher=None)
+        )

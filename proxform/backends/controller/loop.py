@@ -1,0 +1,200 @@
+"""The one loop. It asks the policy what to do next, does it, and keeps the limits."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from proxform import deadline
+from proxform.backends.checks.verdicts import estimated, rounding_shares, tested
+from proxform.backends.controller.infeasibility import Detector
+from proxform.backends.controller.policy import decide, steps_ahead
+from proxform.backends.controller.progress import Action, Running
+from proxform.backends.controller.state import State
+from proxform.backends.controller.tasks import Controls, Result, Task
+from proxform.backends.method import Halt
+from proxform.backends.workspace import Workspace
+from proxform.form import Point
+from proxform.linalg.threads import blas_threads
+
+SLICE = 0.05  # seconds of steps between two looks at the deadline
+DIVERGED = "the iterates diverged"
+
+# The watcher hears of a step once its errors are known as well as they will be.
+MEASURING = {Action.TEST, Action.REVIEW, Action.TEST_PART, Action.MEASURE_WHOLE}
+ON_THE_WHOLE = {Action.TEST, Action.REVIEW, Action.MEASURE_WHOLE, Action.CERTIFY, Action.PROBE}
+ON_THE_WHOLE |= {Action.STOP, Action.WORKING_SET, Action.COLD_START}
+# The switch that is turned off if an action, or else the running method, lacks the memory or the time.
+SWITCH: dict[Action | Running, str] = {
+    **dict.fromkeys([Action.PRICE_FACTOR, Action.FACTOR, Running.FACTORED], "factor"),
+    **dict.fromkeys([Action.PRICE_POLISH, Action.POLISH, Running.INTERIOR], "polish"),
+    **dict.fromkeys([Action.CHANGE_BASIS, Action.SCALE_CONES], "rescale"),
+    Action.WORKING_SET: "working_sets",
+}
+
+
+def solve(task: Task, work: Workspace, start: Point, controls: Controls) -> Result:
+    """Run until a tested answer, a certificate or a limit."""
+    with np.errstate(all="ignore"), deadline.deferring_ctrl_c(), blas_threads(work.form.is_heavy):
+        run = Run(State(task, work, start), start, controls)
+        while run.result is None:
+            action = decide(run.state.whole.progress, run.state.switches)
+            if action in MEASURING or not run.stopped_by_watcher():
+                run.take(action)
+    controls.timeline.charge_time()
+    return run.result
+
+
+class Run:
+    def __init__(self, state: State, start: Point, controls: Controls) -> None:
+        self.state, self.start, self.controls, self.progress = state, start, controls, state.whole.progress
+        self.progress.limited = controls.max_iters is not None
+        self.detector = Detector(state.whole, controls, solve)
+        self.result: Result | None = None
+        self.cut_short, self.told, self.pace = False, 0, np.inf  # the pace is in seconds for a step
+        self.actions: dict[Action, Callable[[], Result | None]] = {
+            Action.ADVANCE: self.advance,
+            Action.STOP: self.conclude,
+            Action.TEST: state.whole.test,
+            Action.REVIEW: state.whole.review,
+            Action.TEST_PART: lambda: state.track.test(),
+            Action.MEASURE_WHOLE: state.measure_whole,
+            Action.CERTIFY: lambda: self.detector.certify(state.track.progress.running is Running.INTERIOR),
+            Action.PROBE: lambda: self.detector.probe() if state.task.probes else None,
+            Action.START: state.start,
+            Action.FACTOR: state.factor,
+            Action.POLISH: state.polish,
+            Action.RESUME: state.resume,
+            Action.PRICE_FACTOR: state.price_factor,
+            Action.PRICE_POLISH: state.price_polish,
+            Action.WORKING_SET: state.choose_working_set,
+            Action.CHANGE_BASIS: state.change_basis,
+            Action.SCALE_CONES: state.scale_cones,
+            Action.COLD_START: state.start_cold,
+        }
+
+    def take(self, action: Action) -> None:
+        state = self.state
+        track = state.whole if action in ON_THE_WHOLE else state.track
+        track.progress.last[action] = track.progress.steps
+        try:
+            with blas_threads(track.work.form.is_heavy):
+                self.result = self.actions[action]()
+        except (Halt, np.linalg.LinAlgError) as error:
+            if action is Action.ADVANCE and track.progress.running is Running.INTERIOR:
+                track.progress.halted = True
+            else:
+                self.progress.ended = str(error) if isinstance(error, Halt) else DIVERGED
+        except (MemoryError, deadline.OutOfTime) as error:
+            self.do_without(SWITCH.get(track.progress.running if action is Action.ADVANCE else action), error)
+        except KeyboardInterrupt:
+            if deadline.reached() == deadline.CTRL_C:
+                raise
+            self.cut(deadline.CTRL_C)
+        if self.progress.steps:
+            self.keep_limits()
+
+    def do_without(self, switch: str | None, error: Exception) -> None:
+        state = self.state
+        if switch is not None and not deadline.reached():
+            state.switches = state.switches._replace(**{switch: False})
+            if switch == "working_sets" and state.restriction is not None:
+                state.leave_working_set()
+        elif isinstance(error, MemoryError):
+            raise error
+        else:
+            self.cut(str(error))
+
+    def cut(self, reason: str) -> None:
+        self.progress.ended, self.cut_short = reason, True
+
+    def keep_limits(self) -> None:
+        if why := deadline.reached() or ("max_iters was reached" if self.controls.steps_left <= 0 else ""):
+            self.cut(why)
+        elif self.progress.steps >= self.state.task.steps:
+            self.progress.ended = "its steps are spent"
+
+    def advance(self) -> None:
+        """To the next measurement, in slices so short that the deadline is kept."""
+        state, watcher = self.state, self.controls.watcher
+        method, p, every_step = state.method, state.track.progress, watcher is not None and watcher.every_step
+        due, method.imbalance = p.steps + steps_ahead(p), state.track.imbalance
+        while True:
+            allowed = min(self.controls.steps_left, state.task.steps - self.progress.steps)
+            self.take_steps(1 if every_step else max(int(min(due - p.steps, allowed, SLICE / self.pace)), 1))
+            self.keep_limits()
+            if p.steps >= due or self.progress.ended or self.stopped_by_watcher():
+                break
+        if method.is_worth_measuring(p.target):
+            state.point, p.on_ray = method.point(), method.on_ray
+            state.track.measure(state.on_track(), p.running)
+            if not np.isfinite(state.track.latest.at.x).all():
+                raise Halt(DIVERGED)
+            if p.running is Running.INTERIOR:
+                state.note_interior_point()
+
+    def take_steps(self, count: int) -> None:
+        state, method = self.state, self.state.method
+        before, started = method.steps, time.perf_counter()
+        try:
+            method.advance(count)
+        finally:
+            taken, p = method.steps - before, state.track.progress
+            self.controls.timeline.record(method.name, state.reason, method.acceleration, taken)
+            self.pace = (time.perf_counter() - started + 1e-9) / max(taken, 1)
+            p.steps, p.spent = p.steps + taken, p.spent + taken * p.step
+            self.progress.steps += taken if p.is_part else 0
+
+    def catch_up(self) -> Point:
+        """The latest point, in the whole model."""
+        state = self.state
+        if state.track.progress.running is not Running.NOTHING and state.method.steps:
+            state.point = state.method.point()
+        return state.on_whole() if state.point.z is not None or not self.is_transformed else self.start
+
+    @property
+    def is_transformed(self) -> bool:
+        return self.state.work is not self.state.whole.work
+
+    def stopped_by_watcher(self) -> bool:
+        watcher, state, p = self.controls.watcher, self.state, self.progress
+        if watcher is None or self.told == p.steps or not (p.measured or p.ended or watcher.every_step):
+            return False
+        self.told = p.steps
+        verdict = state.whole.latest if p.measured else estimated(state.whole.work, self.catch_up())
+        stopped = watcher.check(
+            verdict, (state.point if state.task.published else verdict.at).x, state.point.notes or {}
+        )
+        if stopped:
+            self.cut("stopped by the callback")
+        return stopped
+
+    def conclude(self) -> Result:
+        """An unfinished run tests its best point, or a published method's last one."""
+        state, whole, p, published = self.state, self.state.whole, self.progress, self.state.task.published
+        final = whole.latest if p.passed else None
+        if final is None:
+            last = self.catch_up()
+            if not (np.isfinite(last.x).all() and np.isfinite(last.y).all()):
+                last = self.start if whole.best is None else whole.best.at.point
+            final = estimated(whole.work, last)
+            final = (
+                final if whole.best is None or published or final.error <= whole.best.error else whole.best
+            )
+            with suppress(deadline.OutOfTime):
+                final = tested(whole.work, final.at)
+            if published and not final.passed:
+                final = final._replace(at=final.at._replace(x=last.x))
+        if final.passed:
+            if state.cold_from is not None:
+                whole.work.memory.cold_steps = p.steps - state.cold_from
+            return Result("optimal", "all residuals are within eps", final)
+        rounding = rounding_shares(whole.work, final.at) if whole.rounding is None else whole.rounding
+        return Result(
+            "user_limit",
+            p.ended or "progress has stalled",
+            final,
+            rounding=rounding,
+            cut_short=self.cut_short,
+        )

@@ -1,0 +1,98 @@
+"""The price of a change of method. Working it out has a cost too, so a quote starts as a lower bound."""
+
+import numpy as np
+
+from proxform import costs, deadline
+from proxform.backends.controller.progress import Quote
+from proxform.backends.interior_point.conic_form import ConicForm
+from proxform.backends.interior_point.method import InteriorPoint
+from proxform.backends.interior_point.system import Saddle, Turned, reach
+from proxform.backends.workspace import Workspace
+from proxform.form import Point
+from proxform.linalg.factor_size import OverBudget
+from proxform.linalg.plans import Plan, dense_plan, sparse_plan
+from proxform.linalg.systems import QuasiDefinite
+from proxform.room import fits
+
+FREE = 3  # a factor of a tall matrix that costs so few steps counts as free
+DENSE = (
+    3  # times cheaper than a sparse factor, for the interior-point method: a dense one squares the condition
+)
+
+
+def factor_quote(work: Workspace, budget: float | None = None) -> Quote:
+    """A first one, or with a `budget` for the pricing an exact one."""
+    form, K, P = work.form, work.form.K, work.form.f.P
+    if P is None and not form.terms:
+        return Quote()
+    if work.kept.system is not None:
+        return Quote(0.0, exact=True)
+    least, dense = 1.5 * costs.FACTORED_STEPS * (form.step_cost + costs.STEERING), dense_plan(K, P)
+    free = (
+        dense is not None
+        and dense.factor < FREE * form.step_cost
+        and K.shape[0] > K.shape[1]
+        and not _selects(work)
+    )
+    if budget is None and not free:
+        counting = costs.COUNTING * (K.entries + (0 if P is None else P.entries))
+        return Quote(least, pricing=counting if dense is None else min(counting, (dense.cost + least) / 10))
+    try:
+        plan = work.plan(budget or 0.0)
+    except OverBudget as needed:
+        return Quote(least, pricing=needed.cost)
+    return Quote() if plan is None else Quote(0.0 if free else least + plan.cost, exact=True)
+
+
+def _selects(work: Workspace) -> bool:
+    return work.form.f.P is None and work.form.K.entries <= work.form.h.size
+
+
+class PolishOffer:
+    """The quote rises as the conic form, its linear system and the plan for a factor are made in turn."""
+
+    def __init__(self, work: Workspace) -> None:
+        self.work, form, P = work, work.form, work.form.f.P
+        self.conic: ConicForm | None = None
+        self.saddle: Saddle | None = None
+        atoms = [block.atom for block in (*form.g, *form.h)]
+        entries = form.K.entries + (0 if P is None else P.entries) + 5 * sum(form.K.shape)
+        entries += sum(atom.conic_entries for atom in atoms)
+        possible = form.convex and all(atom.has_conic_form for atom in atoms) and fits(100 * entries)
+        self.step = costs.interior_step(entries) if possible else np.inf
+        self.first = Quote(costs.INTERIOR_STEPS * self.step)
+
+    def refine(self, at: Point, budget: float) -> Quote:
+        if self.conic is None:
+            self.conic = ConicForm(self.work, at)
+            self.pattern = union, owner = reach(self.conic.program)
+            entries = np.diff(union.indptr)[owner].sum()
+            curved = sum(cone.width > 1 for cone in self.conic.program.cones)
+            self.step = (
+                costs.interior_step(entries + 5 * owner.size, curved) if fits(100 * entries) else np.inf
+            )
+            return Quote(costs.INTERIOR_STEPS * self.step)
+        self.saddle = self.saddle or Saddle(self.conic.program, Turned(self.conic.program, *self.pattern))
+        try:
+            self.plan = plan = self._plan(self.saddle, budget)
+        except OverBudget as needed:
+            return Quote(costs.INTERIOR_STEPS * self.step, pricing=needed.cost)
+        self.step += np.inf if plan is None else plan.factor + costs.INTERIOR_SOLVES * plan.solve
+        return Quote(costs.INTERIOR_STEPS * self.step, exact=True)
+
+    def _plan(self, saddle: Saddle, budget: float) -> Plan | None:
+        A, P, known = saddle.rest, saddle.program.P, self.work.kept.plan
+        if (
+            known
+            and not saddle.turned.blocks
+            and (known.make is QuasiDefinite or A.shape[1] == self.work.form.size)
+        ):
+            return known
+        full = dense_plan(A, P)
+        return sparse_plan(A, P, np.inf if full is None else DENSE * full.cost + 1e7, budget) or full
+
+    def accept(self, near: Point | None) -> InteriorPoint:
+        assert self.conic is not None and self.saddle is not None and self.plan is not None
+        deadline.require(self.step)
+        self.saddle.set_up(self.plan)
+        return InteriorPoint(self.conic, self.saddle, self.step, near)

@@ -1,0 +1,1 @@
+"""A primal-dual interior-point method, for runs that first-order steps would not end. Start at method.py."""

@@ -1,0 +1,150 @@
+"""A form as a conic program, in units in which its numbers are near 1."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from proxform import deadline
+from proxform.arrays import Array, Matrix, norm, rms
+from proxform.atoms.conic.builder import Builder
+from proxform.atoms.conic.linear import Linear
+from proxform.backends.interior_point.cones import Cone, Orthant, SecondOrder, Semidefinite
+from proxform.backends.interior_point.hypographs import Hypograph
+from proxform.backends.workspace import Workspace
+from proxform.form import Point, ProxForm
+from proxform.operators import Operator, Sparse, from_matrix
+
+FAR = 1e3  # a row is not scaled up so far that its constant exceeds this
+SYMMETRIC: dict[str, type[Cone]] = {
+    "nonnegative": Orthant,
+    "second-order": SecondOrder,
+    "semidefinite": Semidefinite,
+}
+
+
+class Program(NamedTuple):
+    """minimise ½uᵀ(P + diag(q))u + cᵀu subject to Au + s − soft∘z = b, with multipliers z.
+
+    In the first rows s = 0: they are equations, or else squares with the weight 1/soft. The other rows
+    belong to the cones, in order.
+    """
+
+    P: Operator | None
+    q: Array
+    c: Array
+    A: Matrix
+    b: Array
+    soft: Array
+    cones: list[Cone]
+    units: Array  # x = units∘u, in the first entries of u
+    slopes: tuple[Array, Sparse]  # the multipliers of x and of Kx are the first, plus z times the second
+
+
+class ConicForm:
+    """Each atom states its own cones, on the entries of x and of Kx. Their sizes at `at` set the units."""
+
+    def __init__(self, work: Workspace, at: Point) -> None:
+        self.work, form, scaling = work, work.form, work.scaling
+        primal = max(scaling.primal, rms(at.x / scaling.E))
+        units, model = primal * np.concatenate((scaling.E, 1 / scaling.D)), Builder(sum(form.K.shape))
+        for top, blocks, values in ((0, form.g, at.x), (form.size, form.h, form.K.apply(at.x))):
+            entries = top + np.arange(blocks.size)
+            for block in blocks:
+                deadline.check()
+                index = entries[block.where].reshape(-1, block.atom.width)
+                scale, shift = (
+                    np.full(index.shape, default) if part is None else part.reshape(index.shape)
+                    for part, default in ((block.scale, 1.0), (block.shift, 0.0))
+                )
+                size = np.abs(block.argument(values)).reshape(index.shape) + np.abs(scale) * units[index]
+                bound = block.atom.conic_form(model, Linear(index[..., None], scale[..., None], shift), size)
+                if bound is not None:
+                    model.pay(block.atom.weight[:, None] * bound)
+        objective = primal * max(scaling.dual, rms(at.y / scaling.D))
+        self.program = _program(form, model, units[: form.size], objective)
+
+    def apply(self, point: Point) -> tuple[Array, Array] | None:
+        """u and z at a point, which gives them if the program has only bounds and no auxiliary variables."""
+        program = self.program
+        if point.s is None or program.c.size > point.x.size or any(cone.width > 1 for cone in program.cones):
+            return None
+        cost, L = program.slopes
+        slopes = np.concatenate((point.s(), point.y)) - cost
+        return point.x / program.units, L.apply(slopes) / L.entrywise(2).apply(np.ones(slopes.size))
+
+    def restore(self, u: Array, z: Array) -> Point:
+        """One prox of g and one of h make the multipliers exact subgradients, and zeros and bounds exact."""
+        form, scaling, (cost, L) = self.work.form, self.work.scaling, self.program.slopes
+        D, E, x = scaling.D, scaling.E, self.program.units * u[: form.size]
+        s, y = np.split(cost + L.adjoint(z)[: cost.size], [form.size])
+        omega = (np.hypot(norm(y / D), norm(s * E)) + scaling.dual) / (norm(x / E) + scaling.primal)
+        step = E * E / omega
+        v = x + step * s
+        x = form.g.prox(v, step)
+        s, step = (v - x) / step, 1 / (omega * D * D)
+        v = form.K.apply(x) + step * y
+        z = form.h.prox(v, step)
+        return Point(x, (v - z) / step, z, s.copy)
+
+
+def _program(form: ProxForm, model: Builder, units: Array, objective: float) -> Program:
+    """`objective` is the likely size of one term of the objective."""
+    f, n, m = form.f, form.size, form.h.size
+    L, b, soft, cones = _rows(model)
+    cost = np.zeros(model.size)
+    for part in model.costs:
+        cost += np.bincount(part.index.ravel(), part.factor.ravel(), model.size)
+    units, K = np.concatenate((units, *model.units)), sp.csr_array(form.K.matrix())
+    own = np.arange(units.size)  # M maps u to x, Kx and the auxiliaries
+    M = sp.csr_array(
+        (
+            np.concatenate((units[:n], K.data * units[K.indices], units[n:])),
+            np.concatenate((own[:n], K.indices, own[n:])),
+            np.concatenate((own[:n], n + K.indptr, 1 + K.nnz + own[n:])),
+        ),
+        (model.size, units.size),
+    )
+    deadline.check()
+    A, c = L @ M, cost @ M
+    c[:n] += f.c * units[:n]
+    A.sort_indices()
+    row = np.repeat(np.arange(b.size), np.diff(A.indptr))
+    sizes, top = np.bincount(row, A.data**2, b.size) + (b / FAR) ** 2, soft.size
+    for cone in cones:
+        groups = sizes[top : (top := top + cone.count * cone.width)].reshape(-1, cone.width)
+        groups[:] = groups.max(axis=1, keepdims=True)
+    scale = np.where(sizes > 0, sizes, 1.0) ** -0.5
+    A.data *= scale[row]
+    L.data *= objective * np.repeat(scale, np.diff(L.indptr))
+    P, q = None, np.zeros(units.size)
+    q[:n] = f.q * units[:n] ** 2 / objective
+    if f.P is not None:
+        S = sp.coo_array(f.P.matrix())
+        entries = S.data * units[S.row] * units[S.col] / objective
+        P = from_matrix(sp.csr_array((entries, (S.row, S.col)), (units.size,) * 2))
+    soft = soft * scale[: soft.size] ** 2 * objective
+    return Program(P, q, c / objective, A, scale * b, soft, cones, units[:n], (cost[: n + m], Sparse(L)))
+
+
+def _rows(model: Builder) -> tuple[Matrix, Array, Array, list[Cone]]:
+    """L and b such that b − L·(x, Kx, auxiliaries) lies in the cones."""
+    placed, cones, top = [(np.zeros((0, 1), int), Linear.of(0.0, (0, 1)))], [], 0
+    for part, soft in model.squared:
+        placed.append((np.arange(top, top := top + soft.size)[:, None], part))
+    for (kind, width), members in model.cones.items():
+        start = top
+        for member in members:
+            tops = np.arange(top, top := top + member.parts[0].shape[0] * width, width)[:, None]
+            placed += [(tops + places, part) for places, part in zip(member.places, member.parts)]
+        alpha = [member.alpha for member in members if member.alpha is not None]
+        cones.append(
+            Hypograph(np.concatenate(alpha)) if alpha else SYMMETRIC[kind]((top - start) // width, width)
+        )
+    b, rows = np.zeros(top), [np.repeat(rows.ravel(), part.index.shape[2]) for rows, part in placed]
+    for where, part in placed:
+        b[where] = part.constant
+    index = np.concatenate([part.index.ravel() for _, part in placed])
+    factor = np.concatenate([part.factor.ravel() for _, part in placed])
+    L = sp.csr_array((-factor, (np.concatenate(rows), index)), (top, model.size))
+    return L, b, np.concatenate([[], *(soft for _, soft in model.squared)]), cones

@@ -1,0 +1,1 @@
+"""Other forms of a model, on which a method may get on faster. Start at base.py."""

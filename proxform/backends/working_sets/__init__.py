@@ -1,1 +1,0 @@
-"""Runs on the entries and rows that are not at rest. Start at stages.py."""

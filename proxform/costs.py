@@ -1,0 +1,67 @@
+"""What each kind of work costs, in nanoseconds on a typical core.
+
+Every choice between methods compares such counted costs and never reads a clock, so solves are repeatable.
+"""
+
+# Calls, whatever their size.
+STEP = 15_000  # the interpreter's part of a first-order step
+STEERING = 40_000  # the extrapolation after a step, and the step's share of the measurements
+MEASUREMENT = 50_000  # the interpreter's part of one estimate of the errors
+PROX_CALL = 3000
+OPERATOR_CALL = 2000
+ROUND_TRIP = 2e7  # what Dask's scheduler adds to a product
+
+# For each entry. One nonzero of a sparse product is the unit.
+DENSE_ENTRY = 0.2  # of a dense product
+VECTOR_ENTRY = 4  # of x and of y, in the vector updates of a step
+EIGENVALUES = 100  # of a matrix of moderate order that is decomposed
+COUNTING = 300  # of a sparse matrix whose factor's entries are counted under a simple ordering
+DISSECTION = 1500  # of a sparse matrix that METIS orders
+FLOP = 0.025  # one floating-point operation of dense linear algebra
+
+# What typical runs take.
+FACTORED_STEPS, FACTORS = 90, 7  # Douglas-Rachford splitting
+INTERIOR_STEPS, INTERIOR_SOLVES = 18, 4  # the interior-point method, and the solves in one of its steps
+
+
+def cholesky(order: int) -> float:
+    return FLOP * order**3 / 4 + 4 * order**2
+
+
+def eigendecomposition(order: int) -> float:
+    return EIGENVALUES * order**2 + 6 * FLOP * order**3
+
+
+def dense_factor(order: int, other: int, entries: float) -> float:
+    """To form and factor the Gram matrix of a matrix with these two sides and so many nonzeros."""
+    gram = min(FLOP * other * order**2 + 2 * other * order, 2 * entries**2 / max(other, 1))
+    return 4e4 + gram + cholesky(order)
+
+
+def dense_solve(order: int) -> float:
+    return 3000 + 0.35 * order**2
+
+
+def sparse_factor(order: int, entries: float, operations: float) -> tuple[float, float, float]:
+    """To compute a sparse factor with so many entries, to solve with it, and to set it up."""
+    return 6e4 + 30 * order + 8 * entries + 0.35 * operations, 3000 + 10 * order + 1.6 * entries, 60 * entries
+
+
+def border(rows: int, columns: int, solve: float) -> tuple[float, float]:
+    """What some full rows add to a sparse factor that has this solve, and the solve with them."""
+    return rows * solve + 2 * FLOP * rows**2 * columns, 2e4 + 2 * solve + 0.4 * rows * columns
+
+
+def interior_step(entries: float, curved_kinds: int = 0) -> float:
+    """Without its factor and its solves, for a conic form with so many nonzeros and kinds of curved cone."""
+    return 4e5 + 6e5 * curved_kinds + 30 * entries
+
+
+def sparse_search(entries: float) -> float:
+    """For weak directions, in sparse columns."""
+    return 1e6 + 500 * entries
+
+
+def dense_search(rows: int, columns: int) -> float:
+    """For weak directions, in dense columns."""
+    return 1e6 + 2 * FLOP * (rows + 2 * columns) * columns**2
