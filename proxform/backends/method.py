@@ -21,7 +21,6 @@ class Method(ABC):
     cost: float  # nanoseconds for one step
     steps = 0
     imbalance = 1.0  # how far the primal residual lags behind the dual one, as the controller last found
-    on_ray = False  # the method itself sees signs that the model has no solution
     _latest: Point
 
     @abstractmethod
@@ -36,6 +35,10 @@ class Method(ABC):
     def point(self) -> Point:
         """That of the latest step."""
         return self._latest
+
+    def ray(self) -> Point | None:
+        """The direction in which it is running off, if the method itself sees signs of that."""
+        return None
 
     def is_worth_measuring(self, accuracy: float) -> bool:
         return True

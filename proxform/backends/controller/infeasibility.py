@@ -25,11 +25,11 @@ class Detector:
         self.track, self.work, self.controls, self.solve = track, track.work, controls, solve
         self.feasible = False
 
-    def certify(self, on_ray: bool) -> Result | None:
-        """A point of the interior-point method that is far out on a ray is its own drift."""
+    def certify(self, ray: Point | None) -> Result | None:
+        """From the method's own ray, or else from the drift between the last two measurements."""
         at, seen = self.track.latest.at, self.track.first_order
-        if on_ray:
-            return self._certify(seen[-1], at.x, at.y) if seen else None
+        if ray is not None:
+            return self._certify(seen[-1], ray.x, ray.y) if seen else None
         return self._certify(seen[-1], at.x - seen[0].at.x, at.y - seen[0].at.y)
 
     def _certify(self, base: Verdict, dx: Array, dy: Array) -> Result | None:

@@ -60,7 +60,7 @@ class Run:
             Action.REVIEW: state.whole.review,
             Action.TEST_PART: lambda: state.track.test(),
             Action.MEASURE_WHOLE: state.measure_whole,
-            Action.CERTIFY: lambda: self.detector.certify(state.track.progress.running is Running.INTERIOR),
+            Action.CERTIFY: lambda: self.detector.certify(state.ray()),
             Action.PROBE: lambda: self.detector.probe() if state.task.probes else None,
             Action.START: state.start,
             Action.FACTOR: state.factor,
@@ -127,7 +127,7 @@ class Run:
             if p.steps >= due or self.progress.ended or self.stopped_by_watcher():
                 break
         if method.is_worth_measuring(p.target):
-            state.point, p.on_ray = method.point(), method.on_ray
+            state.point, p.on_ray = method.point(), method.ray() is not None
             state.track.measure(state.on_track(), p.running)
             if not np.isfinite(state.track.latest.at.x).all():
                 raise Halt(DIVERGED)

@@ -59,6 +59,12 @@ class State:
     def on_whole(self) -> Point:
         return self.on_track() if self.restriction is None else self.restriction.restore(self.on_track())
 
+    def ray(self) -> Point | None:
+        """The method's own, in the whole model."""
+        if (ray := self.method.ray()) is None:
+            return None
+        return restored(self.basis + self.cones, ray) if self.restriction is None else self.on_whole()
+
     # Changes of the form.
 
     def _restrict(self, restriction: Restriction | None, point: Point, reason: str) -> None:

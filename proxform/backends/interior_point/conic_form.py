@@ -73,11 +73,17 @@ class ConicForm:
         slopes = np.concatenate((point.s(), point.y)) - cost
         return point.x / program.units, L.apply(slopes) / L.entrywise(2).apply(np.ones(slopes.size))
 
+    def unscaled(self, u: Array, z: Array) -> Point:
+        form, (cost, L) = self.work.form, self.program.slopes
+        x = self.program.units * u[: form.size]
+        s, y = np.split(cost + L.adjoint(z)[: cost.size], [form.size])
+        return Point(x, y, form.K.apply(x), s.copy)
+
     def restore(self, u: Array, z: Array) -> Point:
         """One prox of g and one of h make the multipliers exact subgradients, and zeros and bounds exact."""
-        form, scaling, (cost, L) = self.work.form, self.work.scaling, self.program.slopes
-        D, E, x = scaling.D, scaling.E, self.program.units * u[: form.size]
-        s, y = np.split(cost + L.adjoint(z)[: cost.size], [form.size])
+        form, scaling, (x, y, _, slopes, _) = self.work.form, self.work.scaling, self.unscaled(u, z)
+        assert slopes is not None
+        D, E, s = scaling.D, scaling.E, slopes()
         omega = (np.hypot(norm(y / D), norm(s * E)) + scaling.dual) / (norm(x / E) + scaling.primal)
         step = E * E / omega
         v = x + step * s

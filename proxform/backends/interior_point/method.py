@@ -37,7 +37,6 @@ class InteriorPoint(Method):
         self.affine = state.direction(1.0, state.lam, state.tau * state.kappa)
         self.length = state.longest(self.affine, 1.0)
         self.estimate = state.estimate(self.affine, self.length)
-        self.on_ray = self.estimate.ray
 
     def correct(self) -> None:
         state = self.state
@@ -55,6 +54,9 @@ class InteriorPoint(Method):
             notes={"barrier": self.estimate.mu}
         )
 
+    def ray(self) -> Point | None:
+        return self.conic.unscaled(self.estimate.u, self.estimate.z) if self.estimate.ray else None
+
     def is_worth_measuring(self, accuracy: float) -> bool:
         """The first step solves a model with no inequality."""
-        return self.on_ray or self.estimate.mu < EARLY * accuracy or self.steps == 1
+        return self.estimate.ray or self.estimate.mu < EARLY * accuracy or self.steps == 1
