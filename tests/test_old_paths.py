@@ -29,6 +29,7 @@ def test_a_problem_keeps_its_report_and_solves_again(name, stored):
 def test_histories_comparisons_and_explanations_are_whole(stored):
     lasso = stored["lasso"]
     assert len(report(lasso).path(lasso.variables()[0])) == report(lasso).steps + 1
+    assert report(lasso).phases == [] and "PDHG" in str(stored["comparison"])
     assert report(lasso).plot().axes and stored["comparison"].plot().axes
     assert [row["status"] for row in stored["comparison"]] == ["optimal"] * 4
     assert "2-norm" in repr(stored["explanation"]) and "<math" in stored["explanation"]._repr_html_()

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxform import costs, deadline
+from proxform.free_memory import fits
 from proxform.linalg.factor_size import factor_size
 from proxform.linalg.systems import (
     Bordered,
@@ -17,7 +18,6 @@ from proxform.linalg.systems import (
     saddle_matrix,
 )
 from proxform.operators import Operator, Sparse
-from proxform.room import fits
 
 SLIGHT = 1500  # operations for each nonzero: a factor this cheap costs less than an exact count
 BORDER = 5e4  # entries in full rows, from which they are kept out of a sparse factor

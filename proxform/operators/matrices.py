@@ -8,10 +8,10 @@ import scipy.sparse as sp
 
 from proxform import costs
 from proxform.arrays import Array, Matrix, dot
+from proxform.free_memory import fits
 from proxform.kernels import summing_kernel
 from proxform.operators.base import Operator
 from proxform.operators.layouts import Products, products
-from proxform.room import fits
 
 WORTH_SKIPPING = 50_000  # entries; a smaller product takes less time than a look at the vector
 SPARSE_VECTOR = 0.35  # share of nonzeros up to which zero columns are skipped

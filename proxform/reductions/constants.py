@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxform.arrays import Array, Matrix, dense
+from proxform.free_memory import fits
 from proxform.reductions.wording import brief
-from proxform.room import fits
 
 BYTES_PER_ENTRY = 150  # of an expression: its rows, and the vectors that a solve keeps for it
 

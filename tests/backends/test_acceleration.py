@@ -26,12 +26,12 @@ def test_extrapolation_saves_steps_and_keeps_the_answers():
 @pytest.mark.parametrize("anderson", [True, False])
 @pytest.mark.parametrize("name", ["basis_pursuit", "lasso"])
 def test_steps_that_are_far_too_long_are_taken_back(name, anderson, monkeypatch):
-    count, value = steps(name, anderson=anderson)
+    count, value = steps(name, anderson=anderson, factor=False)
     true_norm = diagonal.spectral_norm
     monkeypatch.setattr(diagonal, "spectral_norm", lambda *arguments: true_norm(*arguments) / 100)
-    monkeypatch.setattr("proxform.backends.metrics.choice._Factor.is_cheap", lambda _: False)
-    monkeypatch.setattr("proxform.backends.metrics.choice._Factor.pays", lambda *_: False)
-    assert steps(name, anderson=anderson, max_iters=5 * count)[1] == pytest.approx(value, rel=1e-5)
+    assert steps(name, anderson=anderson, factor=False, max_iters=5 * count)[1] == pytest.approx(
+        value, rel=1e-5
+    )
 
 
 def test_a_barely_infeasible_model_is_proved_so(solver, rng):

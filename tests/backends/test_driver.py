@@ -89,8 +89,9 @@ def test_a_limit_returns_an_iterate_from_which_the_next_solve_resumes(options, r
     stopped = report(problem)
     problem.solve(solver=solver)
     assert problem.value == pytest.approx(cold.value, rel=1e-5)
-    assert stopped.steps == 1 or report(problem).history["objective"][0] == pytest.approx(
-        stopped.objective, rel=0.05
+    first, from_cold = (report(p).history["objective"][0] for p in (problem, cold))
+    assert stopped.steps == 1 or abs(first - cold.value) < min(
+        0.1 * cold.value, abs(from_cold - cold.value) / 3
     )
 
 
@@ -121,7 +122,7 @@ def test_ctrl_c_keeps_the_iterate(solver):
 
 def test_a_callback_sees_the_variables_and_may_raise(solver):
     problem, seen = lasso(), []
-    (w,) = problem.variables()
+    (w,), handler = problem.variables(), signal.getsignal(signal.SIGINT)
 
     def watch(state):
         seen.append(problem.objective.value)
@@ -130,11 +131,7 @@ def test_a_callback_sees_the_variables_and_may_raise(solver):
 
     with pytest.raises(ZeroDivisionError):
         problem.solve(solver=solver, callback=watch)
-    assert (
-        len(set(seen)) > 2
-        and w.value is None
-        and signal.getsignal(signal.SIGINT).__class__.__name__ != "Interruption"
-    )
+    assert len(set(seen)) > 2 and w.value is None and signal.getsignal(signal.SIGINT) is handler
     problem.solve(solver=solver)
     assert problem.status == "optimal"
 

@@ -1,15 +1,19 @@
 """What a solve keeps for the next one, and when that is dropped."""
 
 import pickle
-from itertools import islice
+from itertools import repeat
 
 import cvxpy as cp
 import numpy as np
 import pytest
-from proxform.backends.runs import with_fallback
 from support import form_of, report, solve_tightly
 
+from proxform.backends.controller import loop
+from proxform.backends.controller.progress import ALL_OFF
+from proxform.backends.controller.tasks import Controls, Task
 from proxform.backends.memory import Memory
+from proxform.backends.method import Iterated
+from proxform.backends.pdhg.default import RestartedPDHG
 from proxform.backends.workspace import Workspace
 
 
@@ -52,18 +56,19 @@ def test_reweighting_stays_as_quick_as_a_cold_solve(solver, rng):
 
 
 def test_a_warm_run_that_falls_behind_starts_again_cold(rng):
-    work, starts = Workspace(form := form_of(*program(rng.standard_normal((3, 8)), 1)), 1e-6), []
+    A = rng.standard_normal((3, 8))
+    work = Workspace(form := form_of(*program(A, A @ rng.random(8))), 1e-6)
     work.memory.point, work.memory.cold_steps, work.kept.omega = form.start(np.ones(8)), 20, {"diagonal": 1e9}
+    starts, controls = [], Controls()
 
-    def stuck(work, start):
+    def stuck_if_warm(work, start, plan):
         starts.append((start.x.sum(), dict(work.kept.omega)))
-        while True:
-            work.errors.append((len(work.errors) + 1, 1.0))
-            yield start
+        return Iterated("stuck", work, repeat(start)) if start.x.any() else RestartedPDHG(work, start, plan)
 
-    points = list(islice(with_fallback(stuck)(work, work.memory.point), 100))
+    assert loop.solve(Task(stuck_if_warm, ALL_OFF), work, work.memory.point, controls).status == "optimal"
     assert starts == [(8, {"diagonal": 1e9}), (0, {})]
-    assert 20 < sum(point.x.any() for point in points) < 80
+    warm, cold = controls.timeline.phases
+    assert 20 < warm.steps < 80 and "fell behind" in cold.reason and work.memory.cold_steps == cold.steps
 
 
 def test_a_pickle_leaves_the_cache_out(rng):

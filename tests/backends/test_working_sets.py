@@ -4,23 +4,27 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from proxform.backends.working_sets import stages
 from scipy.optimize import linear_sum_assignment
 from support import assert_agrees, report
+
+from proxform.backends.controller import policy
+from proxform.backends.transforms import selection
 
 
 @pytest.fixture
 def shares(monkeypatch):
-    """The share of K in each stage. Small models get stages too, so that Clarabel can be the reference."""
+    """The share of K in each working set. Small models get them too, so that Clarabel can be the reference."""
     found = []
 
-    class Noted(stages.Restriction):
-        def __init__(self, work, at, columns, rows):
-            super().__init__(work, at, columns, rows)
+    class Noted(selection.Restriction):
+        def __init__(self, work, at, force, columns, rows):
+            super().__init__(work, at, force, columns, rows)
             found.append(columns.mean() * rows.mean())
 
-    for name, value in {"Restriction": Noted, "COSTLY": 0, "FEWEST": 10, "RESTART": 0}.items():
-        monkeypatch.setattr(stages, name, value)
+    monkeypatch.setattr(selection, "Restriction", Noted)
+    monkeypatch.setattr(selection, "FEWEST", 10)
+    monkeypatch.setattr(policy, "COSTLY", 0)
+    monkeypatch.setattr(policy, "RESTART", 0)
     return found
 
 
@@ -46,14 +50,14 @@ FITS = {
 
 
 @pytest.mark.parametrize("name", FITS)
-def test_resting_columns_leave(name, shares, rng):
+def test_inactive_columns_leave(name, shares, rng):
     A, b, x = wide(rng)
     penalty, rules = FITS[name](x)
     assert_agrees(cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) + penalty), rules), "PDHG")
     assert 0 < min(shares) < 0.25
 
 
-def test_resting_rows_leave(shares, rng):
+def test_inactive_rows_leave(shares, rng):
     labels, w = rng.choice([-1.0, 1.0], 3000), cp.Variable(30)
     margins = cp.multiply(labels, (rng.standard_normal((3000, 30)) + 0.2 * labels[:, None]) @ w)
     problem = cp.Problem(cp.Minimize(cp.sum(cp.pos(1 - margins)) + cp.sum_squares(w)), [cp.sum(w) <= 5])

@@ -46,7 +46,7 @@ def test_the_size_of_a_factor_is_foreseen(rng):
     assert entries(sp.random_array((1000, 1000), density=0.02, rng=rng)) == 1000**2 / 2
     nodes = sp.eye_array(1000, format="csc")
     tails, heads = rng.integers(0, 1000, (2, 20_000))
-    assert entries(nodes[:, tails] - nodes[:, heads]) == 1000**2 / 2  # a network is tangled through its arcs
+    assert entries(nodes[:, tails] - nodes[:, heads]) == 1000**2 / 2  # the arcs of a network cause fill-in
     assert entries(nodes[:, tails] - nodes[:, (tails + 1 + heads % 8) % 1000]) < 60_000
 
 

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from support import report, solved
 
 import proxform as pf
-from proxform import room
+from proxform import free_memory
 from proxform.backends.registry import SOLVERS
 
 
@@ -116,21 +116,21 @@ def test_a_dask_array_may_be_sparse_and_pickled(blocks, rng):
     np.testing.assert_allclose(problem.variables()[0].value, 1, atol=1e-4)
 
 
-@pytest.mark.parametrize("controller", room.VERSIONS)
+@pytest.mark.parametrize("controller", free_memory.VERSIONS)
 def test_the_limit_of_an_enclosing_cgroup_counts(controller, tmp_path, monkeypatch):
-    root, limit, used, cache = room.VERSIONS[controller]
+    root, limit, used, cache = free_memory.VERSIONS[controller]
     for name, most in {"pod": "1000000000", "pod/job": "max"}.items():
         (folder := tmp_path / root / name).mkdir(parents=True)
         for file, text in {limit: most, used: "700000000", "memory.stat": f"{cache} 100000000"}.items():
             (folder / file).write_text(text + "\n")
     (tmp_path / "membership").write_text(f"0:{controller}:/pod/job\n")
-    monkeypatch.setattr(room, "CGROUPS", tmp_path)
-    monkeypatch.setattr(room, "MEMBERSHIP", tmp_path / "membership")
-    assert room.fits(2.3e8) and not room.fits(2.5e8)
+    monkeypatch.setattr(free_memory, "CGROUPS", tmp_path)
+    monkeypatch.setattr(free_memory, "MEMBERSHIP", tmp_path / "membership")
+    assert free_memory.fits(2.3e8) and not free_memory.fits(2.5e8)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_AS")
 def test_the_limit_on_the_address_space_counts():
-    code = "import psutil; from proxform.room import fits; me = psutil.Process(); print(fits(3e8)); "
+    code = "import psutil; from proxform.free_memory import fits; me = psutil.Process(); print(fits(3e8)); "
     code += "me.rlimit(psutil.RLIMIT_AS, (me.memory_info().vms + 4 * 10**8, -1)); print(fits(3e8))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["True", "False"]

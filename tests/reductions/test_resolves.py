@@ -1,4 +1,4 @@
-"""A re-solve redoes what rests on changed data, and nothing else."""
+"""A re-solve redoes what depends on changed data, and nothing else."""
 
 import cvxpy as cp
 import numpy as np
@@ -14,8 +14,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:You are solving a parameterized 
 
 
 def everything(rng):
-    """Parameters in every kind of place, with and without DPP, and an array that may change in place."""
-    x, z, data = cp.Variable(8), cp.Variable(3), rng.standard_normal((5, 8))
+    """Parameters in every kind of place, with and without DPP, and a Constant that may change in place."""
+    x, z, data = cp.Variable(8), cp.Variable(3), cp.Constant(rng.standard_normal((5, 8)))
     free = {"matrix": (700, 8), "small": (3, 8), "target": (700,), "cost": (8,), "factor": (), "shift": (3,)}
     p = {name: cp.Parameter(shape, value=rng.standard_normal(shape)) for name, shape in free.items()}
     p |= {name: cp.Parameter(nonneg=True, value=1.0) for name in ("weight", "nested", "radius", "corner")}
@@ -45,7 +45,7 @@ def change(how, parameter, data, rng):
     elif how == "zero":
         parameter.value = np.zeros(parameter.shape)
     elif how == "constant":
-        data[rng.integers(5)] *= 2
+        data.value[rng.integers(5)] *= 2
 
 
 @settings(max_examples=25, derandomize=True, deadline=None, database=None)

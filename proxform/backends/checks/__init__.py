@@ -1,1 +1,1 @@
-"""What a status rests on: the stopping test and the certificates."""
+"""What a status rests on: the termination test and the certificates."""

@@ -1,6 +1,6 @@
 """A quick estimate of a candidate's errors, against sizes that are guessed from the scaling.
 
-It steers a run, and says when the stopping test is worth its cost. It proves nothing.
+It steers a run, and says when the termination test is worth its cost. It proves nothing.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ DUAL_SHARE = 1e-2  # gradients have no natural unit of 1, so their floor also gr
 
 
 class Guess(NamedTuple):
-    """Likely sizes. The stopping test uses them only to lower its own."""
+    """Likely sizes. The termination test uses them only to lower its own."""
 
     rows: Array  # of the entries of Kx
     multipliers: Array  # of the entries of y

@@ -20,7 +20,7 @@ from proxform.form import ProxForm
 ROUNDING = 1e-14  # of a sum's terms: what a run in float64 cannot get below
 NOISE = 2e-16  # of each term: what one evaluation loses
 SLACK = 10.0  # times eps, for what is measured through an ill-conditioned matrix
-ROUNDS = 4  # of calling idle rows and bounds in
+ROUNDS = 4  # of calling inactive rows and bounds in
 
 
 class Terms(NamedTuple):
@@ -89,11 +89,11 @@ def dual_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: f
         errors[curved] = np.minimum(
             errors[curved], dot(r[curved], r[curved] / curvature[curved]) / terms.objective
         )
-    if (idle := (errors > eps) & (terms.forces == 0)).any():
-        move = np.where(idle, -eps * terms.objective / np.count_nonzero(idle) / r, 0.0)
+    if (inactive := (errors > eps) & (terms.forces == 0)).any():
+        move = np.where(inactive, -eps * terms.objective / np.count_nonzero(inactive) / r, 0.0)
         squares = form.h.pool(form.K.apply(move) ** 2)
         y, s = resistance(form, at, move, np.clip(TIGHT * squares / (eps * terms.objective), 1e-100, 1e100))
-        errors[idle & ((move * s > 0) | (move * (form.K.adjoint(y) + r) > 0))] = 0.0
+        errors[inactive & ((move * s > 0) | (move * (form.K.adjoint(y) + r) > 0))] = 0.0
     return largest(errors)
 
 
@@ -160,7 +160,7 @@ def rounded_gap(form: ProxForm, at: Candidate) -> float:
 
 
 def objective_noise(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> Array:
-    """How much the rounding of each entry of x blurs the objective; from above, if that is far below eps."""
+    """The objective's rounding error from each entry of x; from above, if that is far below eps."""
     noise = NOISE * np.abs(at.x) * (np.abs(at.gradient) + terms.forces)
     if norm(noise) < TIGHT * eps * terms.objective:
         return noise
@@ -168,7 +168,7 @@ def objective_noise(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> 
 
 
 def multiplier_error(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> float:
-    """A true pair leaves any other prox at rest.
+    """If y is a subgradient at z, then prox(z + t·y) = z for every step t.
 
     A far too short step rounds a prox's multiplier away, and a far too long one leaves its point off the set.
     """
@@ -185,7 +185,7 @@ def multiplier_error(form: ProxForm, at: Candidate, terms: Terms, eps: float) ->
 def hidden_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> float:
     """The least relative change of the multipliers that cancels r_dual, which no change of basis alters.
 
-    It exceeds the error entry by entry only along directions that K nearly loses. Idle rows and bounds have
+    It exceeds the error entry by entry only along directions that K nearly loses. Inactive rows and bounds have
     no multiplier to change, until they are needed to stop such a direction, or to see one that others lose.
     """
     if unfolded := unfold(form):
@@ -211,7 +211,7 @@ def hidden_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps:
 def compliance(
     form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float
 ) -> tuple[Weights, Array]:
-    """How far each multiplier may change, and what an idle row could take on at the price of eps."""
+    """How far each multiplier may change, and what an inactive row could take on at the price of eps."""
     y = form.h.sizes(np.abs(at.y))
     own = form.h.sizes(np.where(form.h.smooth, np.abs(form.h.arguments(at.z)), np.abs(at.z) + form.h.shifts))
     spare = np.minimum(terms.objective / own, guess.multipliers)

@@ -15,17 +15,17 @@ from scipy.linalg.lapack import dpotrf, dpstrf
 from proxform import costs, deadline
 from proxform.arrays import Array, Matrix, dense
 from proxform.form import ProxForm
+from proxform.free_memory import fits
 from proxform.linalg.factor_size import factor_size
 from proxform.linalg.threads import blas_threads
 from proxform.operators import Operator
-from proxform.room import fits
 
 WEAK = 1e-2  # a singular value below this is small
 DEPENDENT = 1e-13  # and one below this is a rounded zero; for P, this bounds the square
 FEW, MANY = 200, 3000  # columns that are decomposed in any case, and at most
 FULL = 0.1  # share of nonzeros from which columns count as dense
 SAMPLE = 3  # rows for each column
-PROBES = 4  # weak directions that are sought at once in sparse columns
+VECTORS = 4  # weak directions that are sought at once in sparse columns
 SPARSE_WORK = 5e6, 50  # operations for a sparse factor: a constant, and so many for each nonzero
 PRODUCTS = 1e9  # nanoseconds for reading the columns of a map that has no matrix
 CHUNK = 2**18  # entries that are weighted at a time, so that a tall matrix is not copied
@@ -207,6 +207,6 @@ def _sparse_search(G: Matrix, A: _Weighted) -> Array | None:
     def solve(R: Array) -> Array:
         return np.linalg.qr(np.column_stack([ldl.solve(np.ascontiguousarray(r)) for r in R.T]))[0]
 
-    start = A.unit * (A.K.T @ (A.rows * np.random.default_rng(0).standard_normal((A.rows.size, PROBES))))
+    start = A.unit * (A.K.T @ (A.rows * np.random.default_rng(0).standard_normal((A.rows.size, VECTORS))))
     V = solve(A.gram(solve(solve(start))))
     return V if np.isfinite(V).all() else None

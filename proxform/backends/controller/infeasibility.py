@@ -15,7 +15,7 @@ from proxform.backends.pdhg.default import RestartedPDHG
 from proxform.backends.workspace import Workspace
 from proxform.form import Point, ProxForm
 
-ADAPTS = 20  # a probe adapts its step sizes during the first of so many equal parts of its steps
+ADAPTS = 20  # a side run adapts its step sizes during the first of so many equal parts of its steps
 
 
 class Detector:
@@ -47,8 +47,8 @@ class Detector:
         found.reason += "" if found.farkas else ", on a ray with no feasible point"
         return found
 
-    def probe(self) -> Result | None:
-        """Step sizes that keep adapting disturb the drift, so a probe starts afresh and soon fixes them.
+    def side_run(self) -> Result | None:
+        """Step sizes that keep adapting disturb the drift, so a side run starts afresh and soon fixes them.
 
         If it is the multipliers that run away, it runs on the constraints alone.
         """
@@ -58,7 +58,7 @@ class Detector:
             self.controls.switches._replace(polish=False, working_sets=False),
             "the iterates ran away, so it looks for a certificate",
             steps=steps,
-            probes=False,
+            side_runs=False,
         )
         if dual and not self.feasible:
             found = self._on_constraints(task, self.track.latest)

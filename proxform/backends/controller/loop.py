@@ -23,7 +23,7 @@ DIVERGED = "the iterates diverged"
 
 # The watcher hears of a step once its errors are known as well as they will be.
 MEASURING = {Action.TEST, Action.REVIEW, Action.TEST_PART, Action.MEASURE_WHOLE}
-ON_THE_WHOLE = {Action.TEST, Action.REVIEW, Action.MEASURE_WHOLE, Action.CERTIFY, Action.PROBE}
+ON_THE_WHOLE = {Action.TEST, Action.REVIEW, Action.MEASURE_WHOLE, Action.CERTIFY, Action.SIDE_RUN}
 ON_THE_WHOLE |= {Action.STOP, Action.WORKING_SET, Action.COLD_START}
 # The switch that is turned off if an action, or else the running method, lacks the memory or the time.
 SWITCH: dict[Action | Running, str] = {
@@ -61,7 +61,7 @@ class Run:
             Action.TEST_PART: lambda: state.track.test(),
             Action.MEASURE_WHOLE: state.measure_whole,
             Action.CERTIFY: lambda: self.detector.certify(state.ray()),
-            Action.PROBE: lambda: self.detector.probe() if state.task.probes else None,
+            Action.SIDE_RUN: lambda: self.detector.side_run() if state.task.side_runs else None,
             Action.START: state.start,
             Action.FACTOR: state.factor,
             Action.POLISH: state.polish,

@@ -26,7 +26,7 @@ FIRST_REVIEW, REVIEWS = 60, 1.5  # it is tested after so many steps, and wheneve
 WAIT = 5  # but not before it has cost so many searches for weak directions
 SEARCHES = 12  # for a better basis, at most
 FIRST_SCALING, SCALINGS = 100, 2  # its cones are scaled after so many steps, and as they grow
-FIRST_PROBE, PROBES = 200, 3  # likewise for runs on the side, if the iterates run away
+FIRST_SIDE_RUN, SIDE_RUNS = 200, 3  # likewise for runs on the side, if the iterates run away
 BEHIND, GRACE = 1.5, 30  # a warm run is behind after this many times a cold one's steps, and so many more
 PATIENCE, PER_ENTRY = 20_000, 20  # steps (with polishing, a tenth and so many per row and column), or
 PATIENCE_COST = 6e10  # nanoseconds, before a run with no step limit can be given up as hopeless
@@ -63,8 +63,8 @@ def _conclude(p: Progress, switches: Switches) -> Action | None:
     if p.convex and (p.on_ray if interior else p.is_stuck):
         if not p.did(Action.CERTIFY):
             return Action.CERTIFY
-        if p.runaway and not interior and _is_time(p, Action.PROBE, FIRST_PROBE, PROBES):
-            return Action.PROBE
+        if p.runaway and not interior and _is_time(p, Action.SIDE_RUN, FIRST_SIDE_RUN, SIDE_RUNS):
+            return Action.SIDE_RUN
     if interior:
         return None
     if p.undecidable > 2 or _is_hopeless(p, switches):

@@ -9,10 +9,10 @@ from proxform.backends.interior_point.method import InteriorPoint
 from proxform.backends.interior_point.system import Saddle, Turned, reach
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
+from proxform.free_memory import fits
 from proxform.linalg.factor_size import OverBudget
 from proxform.linalg.plans import Plan, dense_plan, sparse_plan
 from proxform.linalg.systems import QuasiDefinite
-from proxform.room import fits
 
 FREE = 3  # a factor of a tall matrix that costs so few steps counts as free
 DENSE = (

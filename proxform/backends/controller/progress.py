@@ -14,7 +14,7 @@ class Action(Enum):
     TEST_PART = auto()  # the same within a working set
     MEASURE_WHOLE = auto()  # estimate the errors of the whole model at the working set's point
     CERTIFY = auto()  # look for a certificate of infeasibility or unboundedness in the iterates' drift
-    PROBE = auto()  # look for one in a run on the side
+    SIDE_RUN = auto()  # look for one in a run on the side
     START = auto()  # the first-order method, without a factor
     FACTOR = auto()  # the same with a factor
     POLISH = auto()  # hand over to the interior-point method

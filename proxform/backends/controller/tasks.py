@@ -46,7 +46,7 @@ class Task(NamedTuple):
     reason: str = FIRST
     published: bool = False  # if unfinished, it returns its last iterate untouched, and not its best
     steps: float = np.inf  # at most
-    probes: bool = True  # it may start runs on the side
+    side_runs: bool = True  # it may start runs on the side
 
 
 @dataclass

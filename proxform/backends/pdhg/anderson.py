@@ -5,8 +5,8 @@ import numpy as np
 from proxform.arrays import Array
 from proxform.backends.metrics.base import Metric, Step
 from proxform.backends.pdhg.cycle import Cycle, End
+from proxform.free_memory import fits
 from proxform.kernels import helper, summing_kernel
-from proxform.room import fits
 
 DEPTHS = 5, 20  # steps that are remembered: the more, the costlier a step is beside a pass over u
 PASS = 3.0  # nanoseconds of a step, for each entry of u, that justify remembering one more

@@ -62,7 +62,7 @@ class RestartedPDHG(Method):
             dx, dy, dz = (now - then for now, then in zip(end.step, self.anchor))
             metric.adapt(dx, dy, dz, self.imbalance)
         self.anchor, self.total = end.step, total + end.length
-        del self.cycle  # its history makes room for the next
+        del self.cycle  # its history is freed before the next is allocated
         self.cycle = self.new_cycle(end.failed)
 
     def new_cycle(self, failed: bool) -> Cycle:

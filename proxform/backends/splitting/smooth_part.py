@@ -73,7 +73,7 @@ class Split:
         return point.x, np.concatenate((point.y[self.rows], s))
 
     def point(self, x: Array, y: Array, s: Callable[[], Array] | None = None, **notes: float) -> Point:
-        """The stopping test reads the multipliers of the smooth terms off their gradients."""
+        """The termination test reads the multipliers of the smooth terms off their gradients."""
         full = np.zeros(self.form.h.size)
         full[self.rows] = y[: self.rows.size]
         return Point(x, full, None, s, notes)

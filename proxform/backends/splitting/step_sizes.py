@@ -35,8 +35,8 @@ def primal_dual_steps(
         warn_unless(
             usage(tau, sigma, SLACK) < 1, f"tau = {tau:g} and sigma = {sigma:g} are too long for this model"
         )
-    room = 1 - tau * sigma * norm**2 * kappa**2
-    limit = 2 - (tau * L / 2 / room if L and room > 0 else 0)
+    margin = 1 - tau * sigma * norm**2 * kappa**2
+    limit = 2 - (tau * L / 2 / margin if L and margin > 0 else 0)
     warn_unless(rho <= 1 or rho < limit, f"relaxation = {rho:g} is not below {max(limit, 1):.3g}")
     return tau, sigma
 

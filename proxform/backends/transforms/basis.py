@@ -41,7 +41,7 @@ def change_of_basis(work: Workspace, at: Candidate, tried: list[bytes]) -> list[
 
 
 def _search(work: Workspace, at: Candidate, tried: list[bytes]) -> Weak | None:
-    """Among all rows; then, since an idle row can hide a direction, among those with multipliers.
+    """Among all rows; then, since an inactive row can hide a direction, among those with multipliers.
 
     Each is tried once for each set of entries that g leaves loose.
     """
@@ -111,7 +111,7 @@ class Basis(Transform):
         return Quadratic(f.c @ self.T, f.q - q, None if P is None else from_matrix((P + P.T) / 2), f.constant)
 
     def _equilibration(self, inner: ProxForm, weak: Weak) -> tuple[Array, Array]:
-        """Equilibrating afresh would let the idle rows shrink the new columns back."""
+        """Equilibrating afresh would let the inactive rows shrink the new columns back."""
         scaling, K = self.outer.scaling, self.outer.form.K
         E = scaling.E.copy()
         E[self.pivots] = np.median((weak.lengths * scaling.E)[self.V.any(axis=1)])

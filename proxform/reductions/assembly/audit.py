@@ -11,7 +11,7 @@ from proxform.arrays import Array
 from proxform.reductions.matching.model import Model
 
 ALLOWANCE = 10.0  # times eps, since an atom's error is a sum over its cones
-ROUNDING = 1e-4  # as in the stopping test
+ROUNDING = 1e-4  # as in the termination test
 
 
 def audit(model: Model, x: Array, objective: float) -> float:

@@ -31,15 +31,15 @@ def _address_space() -> float:
 
 
 def _in_cgroups() -> list[int]:
-    """The room in the process's group, and in each group around it that has a limit."""
-    rooms, lines = [], []
+    """The free bytes in the process's group, and in each group around it that has a limit."""
+    amounts, lines = [], []
     with suppress(OSError):
         lines = [line.split(":", 2) for line in MEMBERSHIP.read_text().splitlines()]
     for _, controller, name in (line for line in lines if line[1] in VERSIONS):
         (root, limit, used, cache), group = VERSIONS[controller], Path(name.lstrip("/"))
         for folder in (CGROUPS / root / part for part in (group, *group.parents)):
             with suppress(OSError, ValueError):  # no such file, or the word "max"
-                room = int((folder / limit).read_text()) - int((folder / used).read_text())
+                free = int((folder / limit).read_text()) - int((folder / used).read_text())
                 statistics = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-                rooms.append(room + int(statistics.get(cache, 0)))
-    return rooms
+                amounts.append(free + int(statistics.get(cache, 0)))
+    return amounts

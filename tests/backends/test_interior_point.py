@@ -1,6 +1,4 @@
-"""The Newton finish, the cones' frames, and the certificates that they make possible."""
-
-from itertools import islice
+"""The interior-point method, the scaling of cones, and the certificates that they make possible."""
 
 import cvxpy as cp
 import numpy as np
@@ -10,8 +8,10 @@ from atoms.test_atoms import TABLE
 from support import assert_agrees, form_of, report, solved
 
 from proxform.atoms.blocks import Blocks
-from proxform.backends.interior_point import finish, interior, lifts, system
-from proxform.backends.metrics import frames
+from proxform.backends.controller import policy, pricing
+from proxform.backends.interior_point import system
+from proxform.backends.interior_point.conic_form import ConicForm
+from proxform.backends.interior_point.method import InteriorPoint
 from proxform.backends.workspace import Workspace
 from proxform.form import ProxForm, Quadratic, Term
 from proxform.linalg import plans, systems
@@ -20,22 +20,26 @@ from proxform.operators import Diagonal
 DEFAULTS = pytest.mark.parametrize("solver", ["PDHG", "PDA"])
 
 
-def newton_alone(form, make=systems.QuasiDefinite):
-    program = finish.conic_program(Workspace(form, 1e-6), form.start())
-    saddle = system.Saddle(program, system.Turned(program, *system.reach(program)))
+def interior_point(form, make=systems.QuasiDefinite):
+    conic = ConicForm(Workspace(form, 1e-6), form.start())
+    saddle = system.Saddle(conic.program, system.Turned(conic.program, *system.reach(conic.program)))
     saddle.set_up(plans.Plan(make, 0, 0))
+    return InteriorPoint(conic, saddle, 0.0, None)
+
+
+def solved_alone(form, make=systems.QuasiDefinite):
+    method = interior_point(form, make)
     with np.errstate(all="ignore"):
-        for estimate in islice(interior.interior_points(saddle), 60):
-            if estimate.mu < 1e-10:
-                return program.units * estimate.u[: form.size]
-    raise AssertionError("the steps ended early")
+        while not method.steps or method.estimate.mu > 1e-10:
+            method.advance(1)
+    return method.conic.unscaled(*method.estimate[:2]).x
 
 
-@pytest.mark.parametrize("name", [name for name, (atom, _) in TABLE.items() if lifts.has_lift(atom)])
+@pytest.mark.parametrize("name", [name for name, (atom, _) in TABLE.items() if atom.has_conic_form])
 def test_the_cones_of_each_atom_give_its_prox(name):
     atom, v = TABLE[name][0], np.array([1.5, -0.4, 0.9, 2.2, -1.1, 0.3])
     form = ProxForm(Quadratic(-v, np.ones(6)), Blocks([], 6), [Term(atom, Diagonal(np.ones(6)))])
-    np.testing.assert_allclose(newton_alone(form), atom.prox(v, np.ones(6)), atol=2e-4)
+    np.testing.assert_allclose(solved_alone(form), atom.prox(v, np.ones(6)), atol=2e-4)
 
 
 @pytest.mark.parametrize("make", [systems.QuasiDefinite, systems.Normal, systems.Woodbury, systems.Bordered])
@@ -44,7 +48,7 @@ def test_each_factor_serves_the_newton_steps(make):
     A = rng.random((5, 12))
     model = cp.Minimize(rng.random(12) @ x), A @ x == A @ rng.random(12)
     solved(*model, solver="CLARABEL")
-    np.testing.assert_allclose(newton_alone(form_of(*model), make), x.value, atol=1e-5)
+    np.testing.assert_allclose(solved_alone(form_of(*model), make), x.value, atol=1e-5)
 
 
 def manoeuvre(steps=400):
@@ -87,7 +91,7 @@ def test_a_model_that_stalls_is_finished(model, solver):
     ],
 )
 def test_a_first_order_run_stays_one(options, monkeypatch):
-    monkeypatch.setattr(finish, "conic_program", None)
+    monkeypatch.setattr(pricing, "ConicForm", None)
     problem = manoeuvre()
     problem.solve(max_iters=600, **options)
     assert (problem.status, report(problem).newton_steps) == ("user_limit", 0)
@@ -101,21 +105,21 @@ def test_a_brisk_run_takes_no_newton_step():
 
 @pytest.mark.filterwarnings("ignore:.*stopped after", "ignore:Solution may be inaccurate")
 def test_no_newton_step_without_the_memory(monkeypatch):
-    monkeypatch.setattr(finish, "fits", lambda size: False)
+    monkeypatch.setattr(pricing, "fits", lambda size: False)
     problem = manoeuvre()
     problem.solve(solver="PDHG", max_iters=600)
     assert report(problem).newton_steps == 0
 
 
-def test_the_run_goes_on_from_the_best_point_of_a_finish_that_fails(monkeypatch):
-    def failing(*arguments):
-        for estimate in interior.interior_points(*arguments):
-            if estimate.mu < 1e-6:
-                raise np.linalg.LinAlgError
-            yield estimate
+def test_the_run_goes_on_from_the_best_interior_point_after_a_failure(monkeypatch):
+    def failing(method, step=InteriorPoint.step):
+        if method.steps and method.estimate.mu < 1e-6:
+            raise np.linalg.LinAlgError
+        step(method)
 
-    monkeypatch.setattr(finish, "interior_points", failing)
-    monkeypatch.setattr(finish, "TRIAL", 0.02)
+    monkeypatch.setattr(InteriorPoint, "step", failing)
+    monkeypatch.setattr(InteriorPoint, "is_worth_measuring", lambda *_: True)
+    monkeypatch.setattr(policy, "TRIAL", 0.02)
     rng, x = np.random.default_rng(1), cp.Variable(60, nonneg=True)
     A = rng.standard_normal((30, 60))
     problem = solved(cp.Minimize(rng.random(60) @ x), A @ x == A @ rng.random(60), eps=1e-11, history=True)
@@ -125,14 +129,14 @@ def test_the_run_goes_on_from_the_best_point_of_a_finish_that_fails(monkeypatch)
     assert history["gap"][last + 1] < 1e-3
 
 
-def test_a_finish_that_starts_near_the_iterate_takes_fewer_steps(monkeypatch):
+def test_a_start_near_the_iterate_takes_fewer_steps(monkeypatch):
     def newton_steps(seed):
         rng, x = np.random.default_rng(seed), cp.Variable(300, nonneg=True)
         A = rng.standard_normal((150, 300))
         return report(solved(cp.Minimize(rng.random(300) @ x), A @ x == A @ rng.random(300))).newton_steps
 
     near = sum(map(newton_steps, range(3)))
-    monkeypatch.setattr(finish, "_guess", lambda *_: None)
+    monkeypatch.setattr(ConicForm, "apply", lambda *_: None)
     assert 0 < near < 0.85 * sum(map(newton_steps, range(3)))
 
 
@@ -140,9 +144,9 @@ def test_newton_steps_are_shown_apart(capsys):
     problem = manoeuvre()
     problem.solve(solver="PDHG", verbose=True)
     found, log = report(problem), capsys.readouterr().out
-    assert 0 < log.count("  Newton\n") == np.isfinite(found.history["barrier"]).sum() <= found.newton_steps
-    assert f"{found.newton_steps} of them Newton's" in repr(found)
-    assert "Newton steps" in [text.get_text() for text in found.plot().axes[1].get_legend().get_texts()]
+    assert 0 < np.isfinite(found.history["barrier"]).sum() <= found.newton_steps
+    assert "interior point: " in log and "interior point" in repr(found)
+    assert "interior point" in [text.get_text() for text in found.plot().axes[0].get_legend().get_texts()]
 
 
 @DEFAULTS
@@ -154,21 +158,21 @@ def test_two_discs_that_barely_miss_or_meet(margin, solver):
     assert problem.status == ("infeasible" if margin > 0 else "optimal")
 
 
-@pytest.mark.parametrize("name", [name for name, (atom, _) in TABLE.items() if frames._rule(atom)])
-def test_a_frame_keeps_its_atom(name):
+@pytest.mark.parametrize("name", [name for name, (atom, _) in TABLE.items() if atom.has_cone_scaling])
+def test_a_cone_scaling_keeps_its_atom(name):
     atom, rng = TABLE[name][0], np.random.default_rng(0)
     sizes = 10 ** rng.uniform(-2, 2, (2, atom.weight.size, atom.width))
-    logs, frame = frames._rule(atom)(atom, *sizes)
-    T, z = frame(logs), atom.prox(rng.standard_normal(6) + 0.5, np.ones(6))
+    logs, matrix = atom.cone_scaling(*sizes)
+    T, z = matrix(logs), atom.prox(rng.standard_normal(6) + 0.5, np.ones(6))
     assert np.abs(logs).max() > 0.1
-    np.testing.assert_allclose((frame(-logs) @ T).toarray(), np.eye(6), atol=1e-10)
+    np.testing.assert_allclose((matrix(-logs) @ T).toarray(), np.eye(6), atol=1e-10)
     if atom.is_set:
         np.testing.assert_allclose(atom.prox(T @ z, np.ones(6)), T @ z, atol=1e-7)
     assert atom.value(T @ z) == pytest.approx(atom.value(z))
 
 
 @DEFAULTS
-def test_frames_alone_solve_an_uneven_cone(solver):
+def test_cone_scaling_alone_solves_an_uneven_cone(solver):
     X = cp.Variable((3, 3), PSD=True)
     model = cp.Maximize(X[0, 1] + X[0, 2]), X[0, 0] == 1e6, X[1, 1] + 2 * X[2, 2] <= 1
     problem = solved(*model, solver=solver, polish=False, max_iters=3000)

@@ -1,4 +1,4 @@
-"""Each clause of the stopping test and of the certificates, on a point that only that clause rejects."""
+"""Each clause of the termination test and of the certificates, on a point that only that clause rejects."""
 
 from dataclasses import replace
 
@@ -6,10 +6,10 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from grammar import random_model, reference, verdict
-from proxform.backends.referee import Referee
 from support import form_of, solved
 
 from proxform.backends import workspace
+from proxform.backends.checks import verdicts
 from proxform.backends.checks.certificates import Farkas, is_farkas, is_ray
 from proxform.backends.checks.estimate import Guess
 from proxform.backends.checks.residuals import complete
@@ -111,14 +111,14 @@ def test_the_multiplier_of_a_sum_is_not_negligible_in_one_entry_alone():
     assert "dual" in failures(form, [0, 1], s=[-2e-9, -1])
 
 
-def test_a_slope_that_curvature_or_an_idle_row_soon_stops_is_excused():
+def test_a_slope_that_curvature_or_an_inactive_row_soon_stops_is_excused():
     assert failures(form_of(cp.Minimize(cp.square(x))), 1e-5) == set()
     assert "dual" in failures(form_of(cp.Minimize(1e-9 * cp.square(x) + 1e-5 * x)), 0)
     form = form_of(cp.Minimize(1e-9 * v[0]), v[0] + v[1] >= -1, v[0] - v[1] >= -1)
     assert failures(form, [0, 0], [0, 0], [0, 0]) == set()
 
 
-def test_an_idle_term_excuses_a_slope_only_if_it_outweighs_it():
+def test_an_inactive_term_excuses_a_slope_only_if_it_outweighs_it():
     def form(slope):
         return form_of(cp.Minimize(slope * v[0] + cp.pos(v[1] - v[0]) + cp.pos(-v[1] - v[0])))
 
@@ -158,7 +158,7 @@ def test_a_loss_that_is_worse_at_x_than_at_z():
     assert failures(form_of(cp.Minimize(cp.abs(cp.sum(v)))), [1e-3, 0], 0, 0) == {"gap"}
 
 
-def test_a_value_that_rounding_blurs():
+def test_a_value_that_is_lost_in_rounding():
     form = form_of(cp.Minimize(cp.abs(cp.sum(v)) - cp.sum(v)))
     assert failures(form, [1, -1], 1, 0) == set()
     assert failures(form, [1e13, -1e13], 1, 0) == {"gap"}
@@ -177,14 +177,14 @@ def test_a_small_gradient_along_a_weak_direction():
     assert failures(form, [0, 0], [-2, 2], [0, 0]) == {"dual"}
 
 
-def test_a_weak_direction_that_only_an_idle_row_sees():
+def test_a_weak_direction_that_only_an_inactive_row_sees():
     w = cp.Variable(3)
     rules = w[0] + w[1] + w[2] >= 0, (1 + 1e-9) * w[0] + w[1] + w[2] >= -1
     form = form_of(cp.Minimize((1 + 1e-9) * w[0] + w[1] + w[2] - 1e-9 * 0.5 * w[0]), *rules)
     assert failures(form, [0, 0, 0], [1, 0], [0, 0], guess=1e3) == {"dual"}
 
 
-def test_an_idle_bound_that_stops_the_weak_direction():
+def test_an_inactive_bound_that_stops_the_weak_direction():
     A = np.array([[1, 1], [1, 1 + 1e-8]])
     form = form_of(cp.Minimize(cp.sum_squares(A @ v - [1, -1])), cp.abs(v) <= 1)
     assert failures(form, [0, 0], [-2, 2], [0, 0]) == set()
@@ -253,7 +253,6 @@ def test_nearly_parallel_rows_yield_no_certificate(tilt, solver):
 
 def test_a_point_without_a_finite_objective_does_not_pass():
     work = workspace.Workspace(form_of(cp.Minimize(cp.square(x - 1))), 1e-6)
-    referee = Referee(work)
-    at = referee.glance(work.form.start(np.ones(1))).at
-    assert referee.judge(at).passed
-    assert not referee.judge(at._replace(objective=np.inf)).passed
+    at = verdicts.estimated(work, work.form.start(np.ones(1))).at
+    assert verdicts.tested(work, at).passed
+    assert not verdicts.tested(work, at._replace(objective=np.inf)).passed
