@@ -89,10 +89,8 @@ def test_a_limit_returns_an_iterate_from_which_the_next_solve_resumes(options, r
     stopped = report(problem)
     problem.solve(solver=solver)
     assert problem.value == pytest.approx(cold.value, rel=1e-5)
-    first, from_cold = (report(p).history["objective"][0] for p in (problem, cold))
-    assert stopped.steps == 1 or abs(first - cold.value) < min(
-        0.1 * cold.value, abs(from_cold - cold.value) / 3
-    )
+    first = report(problem).history["objective"][0]
+    assert stopped.steps == 1 or first < 1.05 * stopped.objective < report(cold).history["objective"][0]
 
 
 SOLVING = """

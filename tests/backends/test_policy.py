@@ -11,7 +11,7 @@ AUTO, STEP = Switches(), 1e5
 
 
 def run(rate, steps=500, **changes):
-    """Its error falls from 1 by the factor `rate` in each hundred steps. It was just measured and reviewed."""
+    """Its error falls from 1 by the factor `rate` in each hundred steps. It was just reviewed."""
     fields = {
         "steps": steps,
         "errors": [(k, rate ** (k / 100)) for k in range(steps // 10, steps + 1, steps // 10)],
@@ -42,7 +42,7 @@ CASES = {
     "a slow run polishes": (run(SLOW, polish=steps_worth(3000)), AUTO, Action.POLISH),
     "later after a failure": (run(SLOW, polish=steps_worth(3000), failed_polishes=1), AUTO, Action.ADVANCE),
     "sooner if it did before": (
-        run(SLOW, polish=steps_worth(9000), polished_before=True),
+        run(0.99, polish=steps_worth(6000), polished_before=True),
         AUTO,
         Action.POLISH,
     ),

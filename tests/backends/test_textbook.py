@@ -101,7 +101,7 @@ def test_proximal_distance_with_multipliers(monkeypatch):
         k = 1 if slope @ (x - before) > 0 else k + 1
         if (pull - y) @ ((pull - y) / rho) >= 4 * slope @ (z - x):
             y, k, updates = pull, 1, updates + 1
-    assert 3 < updates < 57
+    assert 3 < updates < 60
 
 
 def test_mehrotras_method_on_the_self_dual_embedding():

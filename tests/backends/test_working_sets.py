@@ -13,7 +13,7 @@ from proxform.backends.transforms import selection
 
 @pytest.fixture
 def shares(monkeypatch):
-    """The share of K in each working set. Small models get them too, so that Clarabel can be the reference."""
+    """The share of K in each working set. Small models get them too, so that Clarabel can check them."""
     found = []
 
     class Noted(selection.Restriction):

@@ -40,7 +40,7 @@ def test_compare_judges_every_solver_and_leaves_the_problem_alone():
             and row["solve_time"] > 0
         )
         assert row["error"] < 1e-5 and row["violation"] < 1e-5 and row["distance"] < 1e-3
-    assert len({len(line) for line in repr(table).splitlines()}) == 1
+    assert len({line.index("optimal") for line in repr(table).splitlines()[2:]}) == 1
     assert len(ElementTree.fromstring(table._repr_html_()).findall("tbody/tr")) == 4
     assert table.to_pandas().loc["PDA", "steps"] == table["PDA"]["steps"]
     assert [axes.get_xlabel() for axes in table.plot().axes] == ["seconds", "step"]

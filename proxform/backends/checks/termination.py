@@ -185,8 +185,8 @@ def multiplier_error(form: ProxForm, at: Candidate, terms: Terms, eps: float) ->
 def hidden_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> float:
     """The least relative change of the multipliers that cancels r_dual, which no change of basis alters.
 
-    It exceeds the error entry by entry only along directions that K nearly loses. Inactive rows and bounds have
-    no multiplier to change, until they are needed to stop such a direction, or to see one that others lose.
+    It exceeds the error entry by entry only along directions that K nearly loses. Inactive rows and bounds
+    have no multiplier to change, until they are needed to stop such a direction, or to see what others lose.
     """
     if unfolded := unfold(form):
         form, at, guess = unfolded.form, unfolded.candidate(at), unfolded.guess(guess)

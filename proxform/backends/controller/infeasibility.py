@@ -33,7 +33,7 @@ class Detector:
         return self._certify(seen[-1], at.x - seen[0].at.x, at.y - seen[0].at.y)
 
     def _certify(self, base: Verdict, dx: Array, dy: Array) -> Result | None:
-        form, scaling, eps = self.work.form, self.work.scaling, self.work.eps
+        form, scaling, eps = self.work.form, self.work.scaling, self.track.progress.target
         if base.errors.primal > eps and (farkas := infeasibility(form, scaling, base.at, dy)):
             return Result("infeasible", "a certificate shows that no point is feasible", base, farkas)
         if not max(base.errors[1:]) > eps or (ray := descent_ray(form, scaling, base.at, dx)) is None:

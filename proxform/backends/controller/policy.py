@@ -13,11 +13,10 @@ from proxform.backends.controller.progress import Action, Progress, Quote, Runni
 # Whether a change of method pays.
 TRIAL = 0.1  # the share of its price that is first spent without it
 TREND = 0.7  # the share of the run over which its trend is read
-TRUST = (
-    0.6,
-    2.5,
-)  # the steps that are left, over the forecast: most runs speed up, but linear programs slow down
+# The steps that are left, over the forecast: most runs speed up, but linear programs slow down.
+TRUST = 0.6, 2.5
 AT_ONCE = 3.5e7  # nanoseconds: a run with a factor this cheap is not worth trying to avoid
+PRICING = 0.05  # the share of that which may go into pricing it
 SET_UP = 2e6  # nanoseconds: a run that has cost less is not handed to the interior-point method
 RETRY, AGAIN = 3.0, 4.0  # factors on the trial for it: up after a failure, down if the last solve needed it
 
@@ -28,17 +27,15 @@ SEARCHES = 12  # for a better basis, at most
 FIRST_SCALING, SCALINGS = 100, 2  # its cones are scaled after so many steps, and as they grow
 FIRST_SIDE_RUN, SIDE_RUNS = 200, 3  # likewise for runs on the side, if the iterates run away
 BEHIND, GRACE = 1.5, 30  # a warm run is behind after this many times a cold one's steps, and so many more
-PATIENCE, PER_ENTRY = 20_000, 20  # steps (with polishing, a tenth and so many per row and column), or
-PATIENCE_COST = 6e10  # nanoseconds, before a run with no step limit can be given up as hopeless
+# A run with no step limit can be given up after so many steps, and the most of them if it cannot be polished.
+LEAST_PATIENCE, PER_ENTRY, PATIENCE = 2000, 20, 20_000  # at least, more for each row and column, and at most
+PATIENCE_COST = 6e10  # nanoseconds after which the least will do
 HOPELESS = 30  # it is hopeless if its trend promises this many times the steps that it has taken
 
 # Working sets.
 COSTLY = 1.5e5  # nanoseconds: a cheaper step is not worth their set-up
 LOOKS, RESTART = 1.5, 40  # a whole run looks again when its steps grow by this factor, if so many are left
-GAIN, LENGTH = (
-    0.03,
-    5,
-)  # the whole is measured at this share of the last error, or at the cost of so many steps
+GAIN, LENGTH = 0.03, 5  # the whole is measured at this share of the last error, or after such a cost in steps
 STALLS = 5  # such measurements that lead nowhere, before the whole model takes over
 
 GAP_RANGE = 2.0  # how far a prediction may move the gap between two measurements
@@ -106,7 +103,7 @@ def _steer(p: Progress, switches: Switches) -> Action | None:
     """Whether to change the form or the method."""
     if p.running is Running.NOTHING:
         budget = 0.0 if switches.factor is False else inf if switches.factor else AT_ONCE
-        return _buy(p.factor, budget, budget / 20, Action.PRICE_FACTOR, Action.FACTOR) or Action.START
+        return _buy(p.factor, budget, PRICING * budget, Action.PRICE_FACTOR, Action.FACTOR) or Action.START
     if p.running is Running.FACTORED and switches.factor is False:
         return Action.START
     if p.running is Running.INTERIOR and (p.halted or switches.polish is False):
@@ -162,9 +159,8 @@ def _review_is_due(p: Progress, action: Action) -> bool:
 
 
 def _is_hopeless(p: Progress, switches: Switches) -> bool:
-    least = PATIENCE / 10
-    most = PATIENCE if switches.polish is False else min(least + PER_ENTRY * p.size, PATIENCE)
-    patient = p.steps < most and (p.steps < least or p.steps * p.plain_step < PATIENCE_COST)
+    most = PATIENCE if switches.polish is False else min(LEAST_PATIENCE + PER_ENTRY * p.size, PATIENCE)
+    patient = p.steps < most and (p.steps < LEAST_PATIENCE or p.steps * p.plain_step < PATIENCE_COST)
     return not (p.limited or patient) and p.forecast() > HOPELESS * p.steps
 
 

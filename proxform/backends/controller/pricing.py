@@ -15,9 +15,9 @@ from proxform.linalg.plans import Plan, dense_plan, sparse_plan
 from proxform.linalg.systems import QuasiDefinite
 
 FREE = 3  # a factor of a tall matrix that costs so few steps counts as free
-DENSE = (
-    3  # times cheaper than a sparse factor, for the interior-point method: a dense one squares the condition
-)
+DENSE = 3  # times cheaper than a sparse factor, for interior points: a dense one squares the condition
+LINEAR = 2.5  # times the usual steps with a factor, on a linear program
+BY_DENSE = 0.1  # of a dense factor's price: a run that has cost this much may price a sparse one
 
 
 def factor_quote(work: Workspace, budget: float | None = None) -> Quote:
@@ -28,24 +28,21 @@ def factor_quote(work: Workspace, budget: float | None = None) -> Quote:
     if work.kept.system is not None:
         return Quote(0.0, exact=True)
     least, dense = 1.5 * costs.FACTORED_STEPS * (form.step_cost + costs.STEERING), dense_plan(K, P)
+    picks = P is None and K.entries <= K.shape[0]  # then the factor is diagonal too, and gains nothing
     free = (
-        dense is not None
-        and dense.factor < FREE * form.step_cost
-        and K.shape[0] > K.shape[1]
-        and not _selects(work)
+        dense is not None and dense.factor < FREE * form.step_cost and K.shape[0] > K.shape[1] and not picks
     )
     if budget is None and not free:
         counting = costs.COUNTING * (K.entries + (0 if P is None else P.entries))
-        return Quote(least, pricing=counting if dense is None else min(counting, (dense.cost + least) / 10))
+        return Quote(
+            least, pricing=counting if dense is None else min(counting, BY_DENSE * (dense.cost + least))
+        )
     try:
         plan = work.plan(budget or 0.0)
     except OverBudget as needed:
         return Quote(least, pricing=needed.cost)
-    return Quote() if plan is None else Quote(0.0 if free else least + plan.cost, exact=True)
-
-
-def _selects(work: Workspace) -> bool:
-    return work.form.f.P is None and work.form.K.entries <= work.form.h.size
+    runs = 0.0 if free else LINEAR if form.is_linear else 1.0
+    return Quote() if plan is None else Quote(runs * (least + plan.cost), exact=True)
 
 
 class PolishOffer:

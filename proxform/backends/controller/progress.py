@@ -99,9 +99,7 @@ class Progress:
 
     # Of a working set only.
     is_part: bool = False
-    reference: float = (
-        1.0  # the error of the whole when it began, and then its own when the whole was measured
-    )
+    reference: float = 1.0  # the whole's error when it began, and later its own when the whole was measured
     measurements: int = 0  # of the whole
     stalls: int = 0  # of those, the ones that came with nothing gained or nothing left to gain
 

@@ -174,12 +174,8 @@ class State:
         method = self.offer.accept(None if p.failed_polishes else self.point)
         self.suspended, self.to_beat = (self.method, p.running, self.point), p.error / GAIN
         self.handover: Point | None = None
-        self.method, p.running, p.halted, self.whole.work.kept.polished = (
-            method,
-            Running.INTERIOR,
-            False,
-            True,
-        )
+        self.method, p.running, p.halted = method, Running.INTERIOR, False
+        self.whole.work.kept.polished = True
         self.reason = ASKED.format("polish") if self.switches.polish else FINISH
 
     def note_interior_point(self) -> None:

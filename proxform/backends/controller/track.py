@@ -50,7 +50,7 @@ class Track:
 
     def running_away(self) -> tuple[bool, bool]:
         """Whether y does, as on an infeasible model, and whether x does, as on an unbounded one."""
-        (at, errors, _), scaling, eps = self.latest, self.work.scaling, self.work.eps
+        (at, errors, _), scaling, eps = self.latest, self.work.scaling, self.progress.target
         return (
             errors.primal > eps and largest(at.y / scaling.D) > RUNAWAY * scaling.dual,
             errors.dual > eps and largest(at.x / scaling.E) > RUNAWAY * scaling.primal,
