@@ -43,7 +43,8 @@ def factor_size(
         return count(last, limit)
     sparse = pattern[rest][:, rest] if last.size else pattern
     if core := _expander(sparse):
-        return min(side, core) ** 2 / 2, min(side, core) ** 3 / 3
+        full = min(side, core + last.size)
+        return full**2 / 2, full**3 / 3
     banded = np.concatenate((rest[reverse_cuthill_mckee(sparse, symmetric_mode=True)], last))
     if (found := count(banded, 30 * upper.nnz))[1] <= enough:
         return found

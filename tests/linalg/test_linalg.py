@@ -44,6 +44,7 @@ def test_the_size_of_a_factor_is_foreseen(rng):
     band = sp.diags_array([1.0] * 20, offsets=range(20), shape=(1000, 1000), format="csr")
     assert entries(band[rng.permutation(1000)]) < 4 * band.nnz
     assert entries(sp.random_array((1000, 1000), density=0.02, rng=rng)) == 1000**2 / 2
+    assert entries(sp.csr_array(np.tril(np.ones((1000, 1000))))) >= 1000**2 / 2
     nodes = sp.eye_array(1000, format="csc")
     tails, heads = rng.integers(0, 1000, (2, 20_000))
     assert entries(nodes[:, tails] - nodes[:, heads]) == 1000**2 / 2  # the arcs of a network cause fill-in

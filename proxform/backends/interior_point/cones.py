@@ -87,14 +87,12 @@ class SecondOrder(Cone):
         axis = (S[:, 1:] / s - Z[:, 1:] / z) / (2 * gamma)
         sinh, sign = row_norms(axis)[:, None], np.copysign(1.0, axis[:, :1])
         axis[:, :1] += sign * np.maximum(sinh, 1e-100)
-        T = np.tile(np.eye(self.width), (self.count, 1, 1))
-        T[:, 1:, 1:] -= 2 * axis[:, :, None] * (axis / _inner(axis, axis))[:, None]
-        T[:, 1] *= -sign
-        self.T, self.inverse = rotate(T), rotate(T).mT
+        self.axis, self.sign = axis / row_norms(axis)[:, None], -sign
         boost, root = sinh + np.sqrt(1 + sinh * sinh), np.sqrt(s / z) * np.ones(self.width)
         root[:, :2] *= boost ** [1, -1]
-        lam = np.einsum("gij,gj->gi", self.T, S) / root
-        lam[:, 1] = np.einsum("gj,gj->g", self.T[:, 1], Z) * root[:, 1]  # in s this entry has cancelled
+        turned = self.turn(np.stack((S, Z), axis=1), slice(None))
+        lam = turned[:, 0] / root
+        lam[:, 1] = turned[:, 1, 1] * root[:, 1]  # in s this entry has cancelled
         self.lam, self.length = rotate(lam), np.sqrt(s * z)
         return root, lam
 
@@ -112,6 +110,21 @@ class SecondOrder(Cone):
             tail = D[:, 1:] - (head + D[:, :1]) / (1 + lam[:, :1]) * lam[:, 1:]
             rate = max((row_norms(tail) - head[:, 0]).max(), rate)
         return 1 / rate
+
+    def turn(self, V: Array, groups: Array | slice) -> Array:
+        V, axis = V.copy(), self.axis[groups, None]
+        V[..., 1:] -= 2 * (V[..., 1:] @ axis.mT) * axis
+        second = self.sign[groups] * V[..., 1]
+        V[..., 0], V[..., 1] = (V[..., 0] + second) / 2**0.5, (V[..., 0] - second) / 2**0.5
+        return V
+
+    def leave(self, dS: Array, dZ: Array) -> tuple[Array, Array]:
+        """T is orthogonal."""
+        dS, dZ = rotate(dS), rotate(dZ)
+        for D in (dS, dZ):
+            D[:, 1:2] *= self.sign
+            D[:, 1:] -= 2 * _inner(D[:, 1:], self.axis) * self.axis
+        return dS, dZ
 
 
 def _inner(X: Array, Y: Array) -> Array:

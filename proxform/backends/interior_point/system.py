@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
+from proxform import deadline
 from proxform.arrays import Array, Matrix, dot, norm
 from proxform.backends.interior_point.cones import Cone
 from proxform.backends.interior_point.conic_form import Program
@@ -108,6 +109,7 @@ class Saddle:
             self._refactor(RAISE * ridge)
 
     def _roughly(self, right: Array) -> Array:
+        deadline.check()
         rows = self.single, self.others, self.columns, self.factors, self.R
         return _restored(self.system.solve_saddle(_eliminated(right, *rows)), right, *rows)
 
