@@ -23,7 +23,7 @@ class Detector:
         self, track: Track, controls: Controls, solve: Callable[[Task, Workspace, Point, Controls], Result]
     ) -> None:
         self.track, self.work, self.controls, self.solve = track, track.work, controls, solve
-        self.feasible = False
+        self.feasible = not self.work.form.h.restricted.any()
 
     def certify(self, ray: Point | None) -> Result | None:
         """From the method's own ray, or else from the drift between the last two measurements."""

@@ -34,10 +34,12 @@ def change_of_basis(work: Workspace, at: Candidate, tried: list[bytes]) -> list[
         return []
     V = np.where(np.abs(weak.V * weak.lengths[:, None]) > WORTH, weak.V, 0.0)
     kept, moved = _split(work.form.g, np.count_nonzero(V, axis=1) > 0)
+    units = work.scaling.D, work.scaling.E
     if moved:  # K would magnify a needless difference between x and its prox
         transforms.append(AsRows(work, kept, moved, tolerance=work.eps))
         work = transforms[-1].work
-    return [*transforms, Basis(work, weak, V)]
+        units = work.kept.equilibration or units
+    return [*transforms, Basis(work, weak, V, *units)]
 
 
 def _search(work: Workspace, at: Candidate, tried: list[bytes]) -> Weak | None:
@@ -73,7 +75,7 @@ class Basis(Transform):
     KT is multiplied out once, so that its cancellation is not repeated at each step. V moves no entry of g.
     """
 
-    def __init__(self, work: Workspace, weak: Weak, V: Array) -> None:
+    def __init__(self, work: Workspace, weak: Weak, V: Array, D: Array, E: Array) -> None:
         self.outer, self.V, form, n = work, V, work.form, work.form.size
         unit = weak.V * weak.lengths[:, None] * weak.values
         self.pivots = scipy.linalg.qr(unit.T, mode="r", pivoting=True)[1][: weak.values.size]
@@ -83,7 +85,7 @@ class Basis(Transform):
         self.T = sp.csr_array(sp.diags_array(self.kept) + sp.csr_array(V) @ self.pick)
         terms = [replace(term, D=self._after(term.D)) for term in form.terms]
         inner = ProxForm(self._quadratic(form.f, np.count_nonzero(V, axis=1) > 0), form.g, terms)
-        self.work = work.for_form(inner, self._equilibration(inner, weak))
+        self.work = work.for_form(inner, self._equilibration(inner, weak, D, E))
 
     def apply(self, point: Point) -> Point:
         along = np.linalg.solve(self.V[self.pivots], point.x[self.pivots])
@@ -110,14 +112,12 @@ class Basis(Transform):
             P = self.T.T @ (P @ self.T)
         return Quadratic(f.c @ self.T, f.q - q, None if P is None else from_matrix((P + P.T) / 2), f.constant)
 
-    def _equilibration(self, inner: ProxForm, weak: Weak) -> tuple[Array, Array]:
-        """Equilibrating afresh would let the inactive rows shrink the new columns back."""
-        scaling, K = self.outer.scaling, self.outer.form.K
-        E = scaling.E.copy()
-        E[self.pivots] = np.median((weak.lengths * scaling.E)[self.V.any(axis=1)])
-        E = np.sqrt(pool_columns(inner, E * E))
-        before, after = scaling.D**2 * K.entrywise(2).apply(scaling.E**2), inner.K.entrywise(2).apply(E * E)
-        steps = np.maximum(np.where(before * after > 0, after / before, 0.0), scaling.D**-2)
+    def _equilibration(self, inner: ProxForm, weak: Weak, D: Array, E: Array) -> tuple[Array, Array]:
+        """From the outer one. Equilibrating afresh would let inactive rows shrink the new columns back."""
+        before, typical = D * D * self.outer.form.K.entrywise(2).apply(E * E), weak.lengths * E
+        E = np.sqrt(pool_columns(inner, np.where(self.kept, E, np.median(typical[self.V.any(axis=1)])) ** 2))
+        after = inner.K.entrywise(2).apply(E * E)
+        steps = np.maximum(np.where(before * after > 0, after / before, 0.0), D**-2)
         return inner.h.pool(1 / steps) ** 0.5, E
 
 

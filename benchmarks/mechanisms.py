@@ -1,0 +1,78 @@
+"""What each mechanism of the default PDHG earns: the same models with one switch off at a time."""
+
+import time
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import scipy.linalg
+from models import MODELS, build
+from page import machine, publish, table
+
+import proxform  # noqa: F401
+
+LIMIT, SCALE = 5.0, 0.7  # seconds for one solve, and the scale of the models
+SWITCHES = "anderson", "factor", "polish", "working_sets", "rescale"
+PLAIN = dict.fromkeys(SWITCHES, False)
+RUNS = {
+    "plain PDHG: all five off": PLAIN,
+    "PDHG with Anderson acceleration alone": PLAIN | {"anderson": True},
+    "the default": {},
+    **{f"the default, `{name}=False`": {name: False} for name in SWITCHES},
+}
+
+
+def wide_lasso(rng):
+    A, x = rng.standard_normal((400, 10_000)), cp.Variable(10_000)
+    return cp.Problem(cp.Minimize(cp.sum_squares(A @ x - A[:, :10].sum(axis=1)) + 40 * cp.norm1(x)))
+
+
+def least_fuel(rng):
+    A, X, u = scipy.linalg.expm(0.03 * np.eye(4, k=1)), cp.Variable((4, 401)), cp.Variable((1, 400))
+    path = [X[:, 1:] == A @ X[:, :-1] + 0.03 * np.eye(4)[:, 3:] @ u, X[:, 0] == rng.uniform(-0.3, 0.3, 4)]
+    return cp.Problem(cp.Minimize(cp.norm1(u)), [*path, X[:, -1] == 0, cp.abs(u) <= 3])
+
+
+def polynomial_fit(rng):
+    t, w = np.linspace(0, 1, 300), cp.Variable(13)
+    return cp.Problem(cp.Minimize(cp.norm1(np.vander(t, 13) @ w - np.sin(9 * t) - rng.laplace(0, 0.1, 300))))
+
+
+def uneven_covariance(rng):
+    X, units = cp.Variable((40, 40), PSD=True), 10 ** rng.uniform(-2, 2, 40)
+    C = rng.standard_normal((40, 40)) / np.outer(units, units)
+    return cp.Problem(cp.Maximize(cp.trace(C @ X)), [cp.diag(X) == units**2])
+
+
+def seconds(problem, options):
+    """The least of two cold solves, or the limit if they do not end as optimal."""
+    best = LIMIT
+    for _ in range(2):
+        problem, started = cp.Problem(problem.objective, problem.constraints), time.perf_counter()
+        problem.solve(solver="PDHG", warm_start=False, time_limit=LIMIT, **options)
+        if problem.status != "optimal":
+            break
+        best = min(best, time.perf_counter() - started)
+    return best
+
+
+def main():
+    warnings.simplefilter("ignore")
+    problems = {name: build(name, SCALE) for name in MODELS}
+    for model in (wide_lasso, least_fuel, polynomial_fit, uneven_covariance):
+        problems[model.__name__] = model(np.random.default_rng(0))
+    found = np.array(
+        [[seconds(problem, options) for options in RUNS.values()] for problem in problems.values()]
+    )
+    times, rows = dict(zip(RUNS, found.T)), []
+    for run, own in times.items():
+        ratios = own / times["the default"]
+        ends = [f"{ratios[k]:.2f} ({list(problems)[k]})" for k in (ratios.argmax(), ratios.argmin())]
+        solved, mean = f"{(own < LIMIT).sum()} of {own.size}", f"{np.exp(np.log(ratios).mean()):.2f}"
+        rows.append([run, solved, mean, *(ends if RUNS[run] else ["", ""])])
+    header = ["run", "solved", "time over the default's", "at most", "at least"]
+    publish("mechanisms", f"{table(header, rows)}\n\nMeasured on: {machine()}")
+
+
+if __name__ == "__main__":
+    main()
