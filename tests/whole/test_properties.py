@@ -1,6 +1,5 @@
 """Properties of random models. `grammar.py` runs the same checks at length."""
 
-from collections import Counter
 from functools import cache
 
 import cvxpy as cp
@@ -20,19 +19,15 @@ def expected(seed):
 
 
 def assert_right(trial, *strategies):
-    """No answer is wrong, and nearly all are given."""
-    answers = Counter()
+    """Every model that has a reference is finished, and right."""
 
     @settings(max_examples=40, derandomize=True, deadline=None, database=None)
     @given(seeds, solvers, st.tuples(*strategies))
     def one(seed, solver, choices):
         assume(expected(seed) is not None)
-        found = trial(seed, solver, *choices)
-        assert found in ("right", "unfinished")
-        answers[found] += 1
+        assert trial(seed, solver, *choices) == "right"
 
     one()
-    assert answers["right"] >= 0.85 * answers.total()
 
 
 def test_answers_agree_with_clarabel_and_meet_the_optimality_conditions():
@@ -60,29 +55,99 @@ def test_order_and_spelling_change_nothing():
     assert_right(trial, st.booleans(), st.booleans())
 
 
+def has_far_minimisers(seed):
+    problem = random_model(seed)
+    v = cp.hstack([cp.vec(variable, order="F") for variable in problem.variables()])
+    rules = [*problem.constraints, problem.objective.expr <= expected(seed)[1] + 1e-3, cp.abs(v) <= 1e4]
+    direction = np.sin(np.arange(1, v.size + 1))
+    return any(cp.Problem(cp.Maximize(s * direction @ v), rules).solve("CLARABEL") > 1e3 for s in (1, -1))
+
+
 @pytest.mark.parametrize("kind", DISGUISES)
 def test_a_disguise_changes_nothing(kind, solver):
-    known = [seed for seed in range(100, 130) if expected(seed) and expected(seed)[0] == "optimal"]
-    answers = Counter(verdict_in_disguise(seed, kind, expected(seed), solver) for seed in known)
-    assert set(answers) <= {"right", "unfinished", "no reference"} and answers["unfinished"] <= len(known) / 5
+    """One case may end unfinished: noise tilts a ray of minimisers, so that the optimum lies beyond 1e15."""
+    for seed in (seed for seed in range(100, 130) if expected(seed) and expected(seed)[0] == "optimal"):
+        found = verdict_in_disguise(seed, kind, expected(seed), solver)
+        allowed = {"right", "no reference"} if kind == "noise" else {"right"}
+        assert found in allowed or ((kind, found) == ("noise", "unfinished") and has_far_minimisers(seed)), (
+            seed
+        )
+
+
+def test_the_first_models_are_all_finished(solver):
+    assert {verdict(random_model(s), expected(s), solver) for s in range(40)} == {"right", "no reference"}
+
+
+def entropies_of_a_variable_in_a_tiny_unit(unit):
+    x, X = cp.Variable(3, nonneg=True) * unit, cp.vec(cp.Variable((2, 2), PSD=True), order="F")
+    e = cp.multiply([0.86, -0.44, 0.79], x[::-1])
+    cost = cp.sum(cp.exp(cp.multiply([-0.16, 0.55, -0.94, -0.59], X))) + cp.sum(
+        cp.kl_div(e[1:] + 2, e[:2] + 3)
+    )
+    return (cost + cp.sum(cp.logistic(x + 1)) + x[0] - x[1],)
+
+
+def bounds_in_a_tiny_unit_beside_an_unrelated_cone(unit):
+    x, X = cp.Variable(3, bounds=[-1 / unit, 2 / unit]) * unit, cp.Variable((2, 2), symmetric=True)
+    return -cp.sum(cp.entr(np.array([[1.8, -0.9, 1.6], [0, 2, 0]]) @ x + [3.5, 1.1])), X + 1.3 >> 0
+
+
+def a_ray_of_a_sign_constrained_variable_in_a_huge_unit(unit):
+    x, y = cp.Variable(2, nonpos=True) / unit, cp.Variable(2, nonneg=True)
+    return cp.sum(cp.pos(2 * x)) + cp.sum(x) + cp.sum(y), 0.9 * y[0] - 1.3 * y[1] <= -0.5
+
+
+def a_ray_in_a_huge_unit_beside_a_cone(unit):
+    x, y = cp.Variable(3) / unit, cp.Variable(2, nonneg=True)
+    return cp.square(cp.norm1(y)) + cp.sum(x) + cp.sum(y), cp.bmat([[x[0] + 2, x[1]], [x[1], 2]]) >> 0
+
+
+def a_ray_in_a_huge_unit_beside_a_spectral_norm(unit):
+    x, y = cp.Variable(3) / unit, cp.Variable(3, nonneg=True)
+    return (
+        cp.sigma_max(cp.vstack([y, 1 - y[::-1]])) + cp.sum(cp.pos(cp.multiply([-1, 1, -3], x))) + cp.sum(x),
+    )
+
+
+def a_ray_under_a_mean_of_entries_in_uneven_units(unit):
+    x = cp.multiply([unit, 1, 1 / unit], cp.Variable(3))
+    return -cp.geo_mean(x + 3), cp.SOC(x[1] + 2 * x[2], x[:2] - 1)
+
+
+def a_folded_sum_far_from_the_origin(unit):
+    x = cp.Variable(5) - unit**0.6 * np.sin(np.arange(5))
+    return cp.sum(x), x <= 0, -0.46 * cp.sum(x) == 0.11
+
+
+def a_shifted_logarithm_of_entries_in_uneven_units(unit):
+    x = cp.multiply([unit, 1, 1 / unit], cp.Variable(3, nonpos=True))
+    return (np.array([-1.2, 0.8, -1.5]) @ x - cp.sum(cp.log(x + np.array([2.9, 3.4, 4.6]))),)
+
+
+def maxima_and_a_domain_in_a_tiny_unit(unit):
+    x = cp.Variable(2, nonpos=True) * unit
+    return (
+        cp.max(cp.multiply([-1.7, 1.6], x)) + cp.max(cp.convolve([1.1, 0.9], x)) + cp.sum(cp.inv_pos(x + 3)),
+    )
 
 
 @pytest.mark.parametrize(
-    ("seed", "unit"), [(40197, 1e-8), (44413, 1e-8), (41343, 1e7), (44680, 1e8), (45046, 1e6)]
+    "model",
+    [
+        entropies_of_a_variable_in_a_tiny_unit,
+        bounds_in_a_tiny_unit_beside_an_unrelated_cone,
+        a_ray_of_a_sign_constrained_variable_in_a_huge_unit,
+        a_ray_in_a_huge_unit_beside_a_cone,
+        a_ray_in_a_huge_unit_beside_a_spectral_norm,
+        a_ray_under_a_mean_of_entries_in_uneven_units,
+        a_folded_sum_far_from_the_origin,
+        a_shifted_logarithm_of_entries_in_uneven_units,
+        maxima_and_a_domain_in_a_tiny_unit,
+    ],
 )
-def test_a_variable_in_a_far_unit(seed, unit, solver):
-    assert verdict(random_model(seed, units=[1, 1, unit]), expected(seed), solver) == "right"
-
-
-@pytest.mark.parametrize(
-    ("seed", "kind"), [(32258, "entries"), (32625, "offset"), (40340, "entries"), (44059, "units")]
-)
-def test_a_disguise_on_folded_atoms(seed, kind, solver):
-    assert verdict_in_disguise(seed, kind, expected(seed), solver) == "right"
-
-
-def test_nearly_all_models_are_finished(solver):
-    assert [verdict(random_model(seed), expected(seed), solver) for seed in range(40)].count("right") >= 35
+def test_a_far_unit_changes_nothing(model, solver):
+    plain, far = (cp.Problem(cp.Minimize(cost), rules) for cost, *rules in map(model, (1.0, 1e7)))
+    assert verdict(far, reference(plain), solver) == "right"
 
 
 @pytest.mark.parametrize("fault", [2.0, np.nan])
