@@ -73,6 +73,13 @@ class Blocks:
         return self.spread(lambda block: block.atom.smooth, bool)
 
     @cached_property
+    def curvatures(self) -> Array:
+        """For each entry, the bound on its function's curvature; zero if there is none."""
+        return self.spread(
+            lambda b: b.atom.curvature * b.atom.weights() if b.atom.curvature < np.inf else 0.0
+        )
+
+    @cached_property
     def restricted(self) -> Array:
         """The entries that must lie in a set or a domain."""
         return self.spread(lambda block: not block.atom.finite, bool)

@@ -24,7 +24,9 @@ def failures(form, at, y=(), z=(), s=None, guess=1e30):
     """The clauses that fail; by default under the most generous guesses."""
     at, y, z = (np.array(part, float).ravel() for part in (at, y, z))
     point = Point(at, y, z, lambda: np.zeros(at.size) if s is None else np.array(s, float))
-    sizes = Guess(np.full(y.size, guess), np.full(y.size, guess), np.full(at.size, guess), guess)
+    sizes = Guess(
+        np.full(y.size, guess), np.full(y.size, guess), np.full(at.size, guess), guess, np.ones(at.size)
+    )
     with np.errstate(all="ignore"):
         errors = judge(form, complete(form, workspace.Workspace(form, EPS).scaling, point), sizes, EPS)
     return {name for name, error in errors._asdict().items() if not error <= EPS}

@@ -23,6 +23,7 @@ class Guess(NamedTuple):
     multipliers: Array  # of the entries of y
     subgradient: Array  # of those of s
     objective: float
+    entries: Array  # of those of x
 
 
 def guess_sizes(form: ProxForm, scaling: Scaling, at: Candidate) -> Guess:
@@ -34,6 +35,7 @@ def guess_sizes(form: ProxForm, scaling: Scaling, at: Candidate) -> Guess:
         multipliers,
         scaling.dual / scaling.E,
         scaling.primal * scaling.dual,
+        scaling.primal * scaling.E,
     )
 
 

@@ -5,33 +5,21 @@ reaches it only as one side of a minimum, so a wrong one can delay a verdict and
 "Statuses" in the manual states the same clauses in the same order.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from proxform.arrays import Array, dot, largest, norm
 from proxform.atoms.blocks import Blocks
+from proxform.backends.checks.confirmation import confirmation
 from proxform.backends.checks.estimate import TIGHT, Guess
 from proxform.backends.checks.residuals import Candidate, Errors
+from proxform.backends.checks.terms import ROUNDING, Terms, terms_at
 from proxform.backends.checks.unfolding import unfold
 from proxform.backends.checks.weak_directions import Weights, weak_directions
 from proxform.form import ProxForm
 
-ROUNDING = 1e-14  # of a sum's terms: what a run in float64 cannot get below
 NOISE = 2e-16  # of each term: what one evaluation loses
 SLACK = 10.0  # times eps, for what is measured through an ill-conditioned matrix
 ROUNDS = 4  # of calling inactive rows and bounds in
-
-
-class Terms(NamedTuple):
-    """The sizes of what the residuals are made of."""
-
-    rows: Array  # |K||x| + |z| + |b|
-    empty: Array  # the rows of K without a nonzero
-    multipliers: Array  # |y|
-    subgradient: Array  # |s|
-    forces: Array  # |K|ᵀ|y|
-    objective: float  # its size, with a floor
 
 
 def judge(form: ProxForm, at: Candidate, guess: Guess, eps: float) -> Errors:
@@ -41,6 +29,8 @@ def judge(form: ProxForm, at: Candidate, guess: Guess, eps: float) -> Errors:
         dual_error(form, at, terms, guess, eps),
         gap_error(form, at, terms, eps),
     )
+    if errors.worst <= eps and form.convex:
+        errors = Errors(*map(max, confirmation(form, at, terms, guess), errors))
     if errors.worst <= eps and form.audit is not None:
         errors = errors._replace(primal=max(errors.primal, form.audit(at.x, at.objective)))
     if errors.worst <= eps and form.convex:
@@ -48,16 +38,6 @@ def judge(form: ProxForm, at: Candidate, guess: Guess, eps: float) -> Errors:
     if errors.worst <= eps and form.convex:
         errors = errors._replace(dual=max(errors.dual, hidden_error(form, at, terms, guess, eps)))
     return errors
-
-
-def terms_at(form: ProxForm, at: Candidate, guess: Guess, eps: float) -> Terms:
-    h, K, own = form.h, form.K.entrywise(1), np.abs(at.z) + form.h.shifts
-    y, s = (np.maximum(np.abs(v), part.sizes(np.abs(v))) for part, v in ((h, at.y), (form.g, at.s)))
-    rounding = dot(np.abs(at.y) + np.minimum(h.slopes(ROUNDING * own), h.slopes(own)), ROUNDING * own)
-    objective = min(abs(at.objective), 1e300) + min(1.0, guess.objective) + rounding / max(eps, ROUNDING)
-    products = K.apply(np.abs(at.x))
-    empty = products == 0 if products.all() else K.apply(np.ones(form.size)) == 0
-    return Terms(h.sizes(products + own), empty, y, s, K.adjoint(y), objective)
 
 
 def primal_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> float:
@@ -73,8 +53,7 @@ def own_sizes(form: ProxForm, at: Candidate, terms: Terms) -> Array:
     own = form.h.shifts * terms.empty
     for block in form.h:
         if block.atom.is_set and block.atom.linear:
-            u, rows = block.argument(at.z), block.where
-            own[rows] = terms.rows[rows] * (block.atom.slack(u, 0 * u) <= 0) * (at.z[rows] != 0)
+            own[block.where] = terms.rows[block.where]
     return own
 
 
@@ -144,19 +123,34 @@ def resistance(form: ProxForm, at: Candidate, move: Array, step: Array | float) 
 
 
 def gap_error(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> float:
-    """The user sees h at Kx and not at z, so that difference counts too, wherever it has a value."""
+    """The user sees h at Kx and not at z. Where h is finite, the gap is taken there: by Fenchel and Young."""
     if not np.isfinite(at.objective):
         return np.inf
-    seen = form.h.value(at.z + at.r_primal) - form.h.value_at(at.z, at.y) if at.r_primal.any() else 0.0
+    finite, edges = excesses(form, at)
+    along_x, along_y = dot(at.x, at.r_dual), dot(at.y * form.h.restricted, at.r_primal)
+    gap = max(abs(along_x + finite - along_y), abs(along_x), abs(along_y), abs(finite), abs(edges))
     noise = norm(objective_noise(form, at, terms, eps)) / terms.objective
-    gap = max(at.gap - rounded_gap(form, at), abs(seen) if np.isfinite(seen) else 0.0) / terms.objective
+    gap = max(gap - rounded_gap(form, at), 0.0) / terms.objective
     return max(gap / (1 + min(SLACK * noise / eps, SLACK)), noise / SLACK)
+
+
+def excesses(form: ProxForm, at: Candidate) -> tuple[float, float]:
+    """h(Kx) − h(z) − yᵀr for the finite functions, and h(Kx) − h(z) for the others, where it has a value."""
+    finite = edges = 0.0
+    for block in form.h:
+        atom, u, y, r = block.atom, block.argument(at.z), at.y[block.where], at.r_primal[block.where]
+        if not atom.is_set and r.any():
+            change = atom.value(u + r) - atom.value_at(u, y)
+            finite += change - dot(y, r) if atom.finite else 0.0
+            edges += change if not atom.finite and np.isfinite(change) else 0.0
+    return finite, edges
 
 
 def rounded_gap(form: ProxForm, at: Candidate) -> float:
     """The part that is due to slopes which are only the rounding of their arguments, as at a perfect fit."""
-    bends = form.h.spread(lambda b: b.atom.curvature * b.atom.weights() if b.atom.curvature < np.inf else 0.0)
-    return dot(np.abs(at.y * at.z), np.abs(at.y) <= ROUNDING * bends * (np.abs(at.z) + form.h.shifts))
+    return dot(
+        np.abs(at.y * at.z), np.abs(at.y) <= ROUNDING * form.h.curvatures * (np.abs(at.z) + form.h.shifts)
+    )
 
 
 def objective_noise(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> Array:

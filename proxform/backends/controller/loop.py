@@ -82,6 +82,8 @@ class Run:
             with blas_threads(track.work.form.is_heavy):
                 self.result = self.actions[action]()
         except (Halt, np.linalg.LinAlgError) as error:
+            if action is Action.STOP:
+                raise
             if action is Action.ADVANCE and track.progress.running is Running.INTERIOR:
                 track.progress.halted = True
             else:

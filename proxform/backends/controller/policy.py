@@ -55,7 +55,7 @@ def _conclude(p: Progress, switches: Switches) -> Action | None:
     if not (p.did(Action.TEST) or p.did(Action.REVIEW)):
         if not interior and _review_is_due(p, Action.REVIEW):
             return Action.REVIEW
-        if p.error <= p.target:
+        if p.error <= (p.eps if interior else p.target):
             return Action.TEST
     if p.convex and (p.on_ray if interior else p.is_stuck):
         if not p.did(Action.CERTIFY):

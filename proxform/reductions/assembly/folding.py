@@ -19,6 +19,7 @@ from proxform.reductions.assembly.chains import find_chains
 from proxform.reductions.matching.pieces import Piece
 
 CHAIN = 8  # links; a shorter chain is no hindrance as rows
+CANCELS = 0.1  # a sum below this share of its terms loses digits
 
 
 class Folded(NamedTuple):
@@ -138,7 +139,10 @@ class Folding:
                 self.bounded[where] = False
 
     def _fold_kinks(self, batch: Batch, atom: TwoPiece) -> None:
-        """Two-piece functions with their kink at zero add up, however often an entry occurs."""
+        """Two-piece functions with their kink at zero add up, however often an entry occurs.
+
+        They take in a linear term that cancels one of their slopes, as in |x| − x.
+        """
         groups = np.flatnonzero(batch.bare() & (batch.arg.offset == 0))
         groups = groups[~self.taken[batch.entries(groups)[0]]]
         if groups.size:
@@ -146,6 +150,10 @@ class Folding:
             used = np.flatnonzero(np.bincount(columns))
             slopes = atom.weight[groups] * a * atom.left[groups], atom.weight[groups] * a * atom.right[groups]
             left, right = (np.bincount(columns, pick(*slopes))[used] for pick in (np.minimum, np.maximum))
+            c = self.f.c.copy()
+            taken = c[used] * (np.minimum(np.abs(left + c[used]), np.abs(right + c[used])) < CANCELS * np.abs(c[used]))
+            c[used] -= taken
+            self.f, left, right = replace(self.f, c=c), left + taken, right + taken
             self._claim(Folded(Block(TwoPiece(np.ones(used.size), left, right), as_slice(used))))
             batch.fold(groups)
 

@@ -1,0 +1,51 @@
+"""Whether a point that has passed the termination test owes that to terms which are huge and cancel.
+
+Beside a price of 1e8 on something that is zero, any residual looks small. So here the residuals are not
+compared with their terms, but with what is at stake. A run that fails this goes on: at a true optimum the
+residuals then fall to rounding, and any other point moves.
+"""
+
+import numpy as np
+
+from proxform.arrays import Array, dot, largest
+from proxform.backends.checks.estimate import TIGHT, Guess
+from proxform.backends.checks.residuals import Candidate, Errors
+from proxform.backends.checks.terms import ROUNDING, Terms
+from proxform.form import ProxForm
+
+ALLOWANCE = 30.0  # times eps, since the errors below are bounds from above
+
+
+def confirmation(form: ProxForm, at: Candidate, terms: Terms, guess: Guess) -> Errors:
+    r_primal = _beyond_rounding(at.r_primal, terms.rows) * form.h.restricted
+    r_dual = _beyond_rounding(at.r_dual, np.abs(at.gradient) + terms.subgradient + terms.forces)
+    own = 1 + TIGHT * form.h.sizes(np.abs(at.z) + form.h.shifts)
+    stake = terms.objective - max(abs(at.objective) - abs(at.objective - form.f.constant), 0.0)
+    stake = max(stake, min(1.0, guess.objective))
+    return Errors(
+        largest(r_primal / own) / ALLOWANCE,
+        _gain(form, at, r_dual, guess) / stake / ALLOWANCE,
+        dot(np.abs(at.y), np.abs(r_primal)) / stake / ALLOWANCE,
+    )
+
+
+def _beyond_rounding(residual: Array, terms: Array) -> Array:
+    return residual * (np.abs(residual) > ROUNDING * terms)
+
+
+def _gain(form: ProxForm, at: Candidate, r: Array, guess: Guess) -> float:
+    """What a proximal gradient step gains, if it may move each entry of x by its reach."""
+    if not r.any():
+        return 0.0
+    curvature = form.f.diagonal + (
+        form.K.entrywise(2).adjoint(form.h.curvatures) if form.h.smooth.any() else 0
+    )
+    slopes = np.maximum(np.abs(r), ROUNDING * np.abs(at.s))
+    step = 1 / form.g.pool(slopes / _reach(form, at, guess) + np.maximum(curvature, 0) + 1e-100)
+    return abs(dot(r, form.g.prox(at.x + step * (at.s - r), step) - at.x))
+
+
+def _reach(form: ProxForm, at: Candidate, guess: Guess) -> Array:
+    """The size of each entry, and how far it can move before one of its rows has changed by its own size."""
+    rates = form.K.entrywise(1).adjoint(1 / (np.abs(at.z) + form.h.shifts + 1e-100))
+    return np.abs(at.x) + np.maximum(guess.entries, 1 / np.where(rates > 0, rates, np.inf))

@@ -1,0 +1,31 @@
+"""The sizes of the terms that a candidate's residuals are the sums of."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from proxform.arrays import Array, dot
+from proxform.backends.checks.estimate import Guess
+from proxform.backends.checks.residuals import Candidate
+from proxform.form import ProxForm
+
+ROUNDING = 1e-14  # of a sum's terms: what a run in float64 cannot get below
+
+
+class Terms(NamedTuple):
+    rows: Array  # |K||x| + |z| + |b|
+    empty: Array  # the rows of K without a nonzero
+    multipliers: Array  # |y|
+    subgradient: Array  # |s|
+    forces: Array  # |K|ᵀ|y|
+    objective: float  # its size, with a floor
+
+
+def terms_at(form: ProxForm, at: Candidate, guess: Guess, eps: float) -> Terms:
+    h, K, own = form.h, form.K.entrywise(1), np.abs(at.z) + form.h.shifts
+    y, s = (np.maximum(np.abs(v), part.sizes(np.abs(v))) for part, v in ((h, at.y), (form.g, at.s)))
+    rounding = dot(np.abs(at.y) + np.minimum(h.slopes(ROUNDING * own), h.slopes(own)), ROUNDING * own)
+    objective = min(abs(at.objective), 1e300) + min(1.0, guess.objective) + rounding / max(eps, ROUNDING)
+    products = K.apply(np.abs(at.x))
+    empty = products == 0 if products.all() else K.apply(np.ones(form.size)) == 0
+    return Terms(h.sizes(products + own), empty, y, s, K.adjoint(y), objective)
