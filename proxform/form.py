@@ -91,6 +91,10 @@ class ProxForm:
     def convex(self) -> bool:
         return self.f.convex and all(block.atom.convex for block in (*self.g, *self.h))
 
+    @property
+    def has_callables(self) -> bool:
+        return any(block.atom.users for block in (*self.g, *self.h))
+
     @cached_property
     def is_heavy(self) -> bool:
         """Whether a dense product or a decomposition is large enough to share between BLAS's threads.
@@ -135,7 +139,8 @@ class ProxForm:
         zero = np.zeros(self.size)
         g = Blocks([replace(b, atom=domain(b.atom)) for b in self.g if not b.atom.finite], self.size)
         terms = [replace(term, atom=domain(term.atom)) for term in self.terms if not term.atom.finite]
-        return ProxForm(Quadratic(zero, zero), g, terms)
+        audit = self.audit
+        return ProxForm(Quadratic(zero, zero), g, terms, audit and (lambda x, _: audit(x, np.nan)))
 
 
 class Point(NamedTuple):

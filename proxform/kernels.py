@@ -3,6 +3,7 @@
 import functools
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -56,5 +57,21 @@ def _compile(loop: Callable[..., Any], arguments: tuple[Any, ...], liberties: tu
         compiled = numba.njit(cache=True, **options)(loop)
     except RuntimeError:  # no folder to cache in is writable
         compiled = numba.njit(**options)(loop)
+    _survive_failures(compiled._cache)
     compiled.compile(tuple(map(numba.typeof, arguments)))
     return compiled
+
+
+def _survive_failures(cache: Any) -> None:
+    """A damaged cache is emptied, and a full disk only means that nothing is cached."""
+
+    def guarded(action: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return action(*arguments)
+        except Exception:  # unpickling a damaged file can raise anything
+            with suppress(OSError):
+                cache.flush()
+            return None
+
+    for name in ("load_overload", "save_overload"):
+        setattr(cache, name, functools.partial(guarded, getattr(cache, name)))

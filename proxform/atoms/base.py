@@ -49,6 +49,7 @@ class Atom(ABC):
     kinked: ClassVar[bool] = False  # it has a `subdifferential`, with kinks or bounds that hold entries still
     flat: ClassVar[bool] = False  # it has a `slack`, with linear pieces that hold multipliers still
     blind: ClassVar[bool] = False  # some directions leave it unchanged, which only its `unfolded` rows show
+    users: ClassVar[bool] = False  # it calls the user's code, which may fail far from the iterates
     effort: ClassVar[float] = 2.0  # nanoseconds per entry for one prox
 
     @abstractmethod

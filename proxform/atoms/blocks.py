@@ -168,7 +168,7 @@ class Domain(Atom):
     is_set, finite = True, False
 
     def __post_init__(self) -> None:
-        self.__dict__.update(any_steps=self.inner.any_steps)
+        self.__dict__.update(any_steps=self.inner.any_steps, users=self.inner.users)
 
     def values(self, X: Array) -> Array:
         return np.zeros(len(X))

@@ -3,12 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from proxform.arrays import Array, dot, norm
 from proxform.atoms.base import Atom, Set
+
+EARLY_CHECKS = 4  # a prox is checked at its first calls, and then whenever their number has doubled
+TRIAL_MOVES = 1, -1, 0.1, -0.1, 0.01, -0.01
+INEXACT = 1e-3  # of its squared move: a prox may be computed to a few digits only
 
 
 class CallableError(ValueError):
@@ -24,9 +28,13 @@ class Checked:
     shape: tuple[int, ...]
     returns: tuple[int, ...]
 
+    @property
+    def title(self) -> str:
+        return f"The {self.role} callable {getattr(self.function, '__name__', self.function)!r}"
+
     def __call__(self, x: Array, *rest: Any) -> Array:
         answer = self.function(x.reshape(self.shape, order="F").copy(), *rest)
-        who = f"The {self.role} callable {getattr(self.function, '__name__', self.function)!r}"
+        who = self.title
         if answer is None or np.asarray(answer).dtype.kind not in "biuf":
             raise CallableError(f"{who} returned {type(answer).__name__}, not real numbers.")
         answer = np.array(answer, float)
@@ -45,7 +53,7 @@ class CustomFunction(Atom):
     proximal: Checked | None
     derivative: Checked | None
     name, rule = "user function", "the user's prox or gradient"
-    effort = 50.0
+    effort, users = 50.0, True
 
     def __post_init__(self) -> None:
         traits = {"smooth": self.derivative is not None, "exact": self.proximal is not None}
@@ -59,7 +67,31 @@ class CustomFunction(Atom):
         return np.array([self.derivative(x) for x in X])
 
     def shrink(self, V: Array, t: Array) -> Array:
-        return np.array([(self.proximal or self._minimise)(v, float(step)) for v, step in zip(V, t)])
+        X = np.array([(self.proximal or self._minimise)(v, float(step)) for v, step in zip(V, t)])
+        calls = self.__dict__["_calls"] = self.__dict__.get("_calls", 0) + 1
+        if self.proximal is not None and (calls < EARLY_CHECKS or calls.bit_count() == 1):
+            self._check_prox(V[0], float(t[0]), X[0])
+        return X
+
+    def _check_prox(self, v: Array, t: float, x: Array) -> None:
+        """No point towards v, towards the origin, or away from either, may do clearly better than x."""
+
+        def value(u: Array) -> float:
+            try:
+                return float(self.function(u)[0])
+            except (ValueError, ArithmeticError):  # outside the function's domain
+                return np.inf
+
+        here = value(x)
+        for u in (x + share * way for way in (v - x, -x) for share in TRIAL_MOVES if np.isfinite(here)):
+            there, before, after = value(u), dot(x - v, x - v) / 2, dot(u - v, u - v) / 2
+            doubt = INEXACT * (before + after) + 1e-9 * t * abs(here) + 1e-12 * dot(v, v)
+            if there != here and t * (here - there) + before - after > doubt:
+                raise CallableError(
+                    f"{cast(Checked, self.proximal).title} disagrees with the value: it must minimise "
+                    f"t·value(x) + ½‖x − v‖². With t = {t:.3g} its answer gives {t * here + before:.6g}, "
+                    f"and another point {t * there + after:.6g}. Does it have the value's weight, and use t?"
+                )
 
     def _minimise(self, v: Array, t: float) -> Array:
         """The prox from the gradient alone, as the root of x + t·∇φ(x) − v."""
@@ -110,6 +142,9 @@ class Epigraph(Set):
     level: float | None = None
     name, rule = "sublevel set", "a search on the step of the prox"
     effort = 1000.0
+
+    def __post_init__(self) -> None:
+        self.__dict__.update(users=self.inner.users)
 
     def kind(self) -> int:
         return id(self)

@@ -10,11 +10,12 @@ from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, cg
 
 from proxform import deadline
-from proxform.arrays import Array, Matrix, dense, norm
+from proxform.arrays import Array, Matrix, dense, rms
 from proxform.linalg.gram import Gram
 from proxform.operators import Operator, Sparse
 
 SOLVE_ERROR = 1e-5  # relative; beyond it, each solve is refined once
+BROKEN = 0.1  # a relative error of a solve beyond this puts the factor in doubt
 FULL = 0.2  # share of nonzeros from which a row is full
 MARK = 1e-300  # holds a place on the diagonal
 
@@ -32,8 +33,15 @@ class System(ABC):
         self.d = np.zeros(0)  # an interrupted factorisation must not look finished
         self.refactor(d, R)
         x = np.sin(np.arange(1.0, d.size + 1)) / np.sqrt(d)
-        error = (self._solve(self.multiply(x)) - x) * np.sqrt(d)
-        self.refine = norm(error) > SOLVE_ERROR * d.size**0.5
+        error = rms((self._solve(self.multiply(x)) - x) * np.sqrt(d))
+        self.refine = error > SOLVE_ERROR
+        if not error < BROKEN:
+            self.d = np.zeros(0)
+            self.check()
+            self.d = d
+
+    def check(self) -> None:  # noqa: B027
+        """Raise if the factorisation has failed without a word."""
 
     def multiply(self, x: Array) -> Array:
         product = self.d * x + self.K.adjoint(self.R * self.K.apply(x))
@@ -84,6 +92,12 @@ class QuasiDefinite(System):
                 self.ldl.update(self.upper, upper=True)
         except RuntimeError as error:  # a pivot has been rounded to zero
             raise np.linalg.LinAlgError(str(error)) from error
+
+    def check(self) -> None:
+        """At a zero pivot, qdldl's `update` stops and leaves the rest of the old factor in place."""
+        ldl: Any = self.ldl
+        if not ldl.factors()[1].all():
+            raise np.linalg.LinAlgError("a pivot has been rounded to zero")
 
     def _solve(self, r: Array) -> Array:
         ldl: Any = self.ldl

@@ -21,6 +21,8 @@ from proxform.modeling.solving import solve
 from proxform.modeling.unfinished import unreduced
 from proxform.reductions import hooks
 from proxform.reductions.admission import admit, refuse_our_nodes
+from proxform.reductions.constants import extreme_number, nodes_of
+from proxform.reductions.identity import secure_ids
 from proxform.reductions.source import Source
 
 _called: ContextVar[float | None] = ContextVar("called", default=None)  # when CVXPY began to compile
@@ -52,7 +54,7 @@ class ProxSolver(hooks.Solver):
         """The data also has the entries by which CVXPY's own tools tell bounds from inequality rows."""
         started, earlier, self._source = _called.get() or time.perf_counter(), self._source, None
         try:
-            with _memory_as_solver_error(self._name):
+            with _clear_errors(self._name, problem):
                 source = Source(
                     problem, self._gp, earlier if earlier and earlier.problem is problem else None
                 )
@@ -84,7 +86,7 @@ class ProxSolver(hooks.Solver):
         options = parse(self._name, solver_opts)
         if (source := data.get("source")) is None:
             return unreduced(data["problem"], options, data["unfinished"])
-        admit(source.problem, self._gp, options.nonconvex)
+        admit(source.checked, self._gp, options.nonconvex)
         cache = {} if solver_cache is None else solver_cache
         key = f"{self._name} {options.variant}"
         if not warm_start or cache.get(key) is None:
@@ -92,18 +94,22 @@ class ProxSolver(hooks.Solver):
             cache[key] = Memory()
         started = data.pop("started", time.perf_counter())
         try:
-            with _memory_as_solver_error(self._name), deadline.until(started + options.time_limit):
+            with _clear_errors(self._name, source.problem), deadline.until(started + options.time_limit):
                 return solve(source, options, cache[key], warm_start, verbose, started)
         except deadline.OutOfTime as reason:
             return unreduced(source.problem, options, str(reason))
 
 
 @contextmanager
-def _memory_as_solver_error(name: str) -> Iterator[None]:
+def _clear_errors(name: str, problem: cp.Problem) -> Iterator[None]:
     try:
         yield
     except MemoryError as error:
         raise cp.SolverError(f"{name} ran out of memory on this model. {error}".strip()) from None
+    except (ArithmeticError, np.linalg.LinAlgError) as error:
+        if (cause := extreme_number(problem)) is None:
+            raise
+        raise cause from error
 
 
 def _our_name(solver: Any) -> str | None:
@@ -137,7 +143,13 @@ def _build_chain(problem: cp.Problem, solver: Any, gp: bool, given: dict[str, An
     return hooks.SolvingChain(reductions=[ProxSolver(name, gp)]) if problem.variables() else None
 
 
+def _before_bisection(problem: cp.Problem, solver: Any) -> None:
+    if _our_name(solver):
+        secure_ids(problem, list(nodes_of(problem)))
+
+
 def register() -> None:
+    hooks.intercept_quasiconvex(_before_bisection)
     hooks.list_solvers({name: ProxSolver(name) for name in SOLVERS})
     hooks.intercept_chains(_build_chain)
     hooks.intercept_compilation(_compiling)

@@ -9,8 +9,10 @@ import scipy.sparse as sp
 
 from proxform.arrays import Array
 from proxform.kernels import kernel
+from proxform.operators import Adjoint
 from proxform.operators.external import External
 from proxform.reductions import hooks
+from proxform.reductions.constants import value_of
 from proxform.reductions.nodes import MappedExpression
 
 COPIED = 2**16  # bytes up to which a constant is compared with a copy, and not by a checksum
@@ -30,11 +32,11 @@ class Changes:
                     self._parents[id(child)].append(id(node))
                     stack.append(child)
         self._leaves = [n for n in self.nodes.values() if isinstance(n, cp.Constant | cp.Parameter)]
-        self._marks = [mark(leaf.value) for leaf in self._leaves]
+        self._marks = [mark(value_of(leaf)) for leaf in self._leaves]
 
     def look(self) -> set[int]:
         """The ids of those nodes."""
-        before, self._marks = self._marks, [mark(leaf.value) for leaf in self._leaves]
+        before, self._marks = self._marks, [mark(value_of(leaf)) for leaf in self._leaves]
         stack = [id(leaf) for leaf, old, new in zip(self._leaves, before, self._marks) if old != new]
         stack, changed = stack + self._opaque, set()
         while stack:
@@ -52,8 +54,12 @@ def _children(node: Any) -> list[Any]:
 
 def _is_opaque(node: Any) -> bool:
     """Whether it holds data that cannot be watched."""
-    external = isinstance(node, MappedExpression) and isinstance(node.operator, External)
-    return external or isinstance(node, cp.perspective | hooks.SuppFuncAtom)
+    if isinstance(node, MappedExpression):
+        operator = node.operator
+        while isinstance(operator, Adjoint):
+            operator = operator.of
+        return isinstance(operator, External)
+    return isinstance(node, cp.perspective | hooks.SuppFuncAtom)
 
 
 def mark(value: Any) -> Any:

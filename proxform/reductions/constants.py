@@ -1,6 +1,6 @@
 """The values of constant expressions, as checked float64 arrays."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import deepcopy
 from functools import lru_cache
 from math import prod
@@ -15,11 +15,12 @@ from proxform.free_memory import fits
 from proxform.reductions.wording import brief
 
 BYTES_PER_ENTRY = 150  # of an expression: its rows, and the vectors that a solve keeps for it
+EXTREME = 50.0  # digits away from 1
 
 
 def constant(expr: Any, infinite: bool = False) -> Matrix:
     """The value, dense or sparse as the user gave it. Do not write to it: only a Parameter's is a copy."""
-    value = deepcopy(expr.value) if expr.parameters() else expr.value
+    value = deepcopy(value_of(expr)) if expr.parameters() else expr.value
     if sp.issparse(value) and value.ndim == 2:
         value = (sp.csc_array if value.format == "csc" else sp.csr_array)(value.astype(float, copy=False))
         numbers = value.data
@@ -28,10 +29,50 @@ def constant(expr: Any, infinite: bool = False) -> Matrix:
         numbers = value = np.asarray(np.real(value), dtype=float)
     if not _is_finite(numbers):
         if np.isnan(numbers).any():
-            raise ValueError(f"Problem data contains NaN, in {brief(expr)}.")
+            raise ValueError(f"Problem data contains NaN, in {brief(expr)}{_first_place(value, np.isnan)}.")
         if not infinite:
             raise infinite_data(expr)
     return value
+
+
+def value_of(expr: Any) -> Any:
+    """As `expr.value`, but a Parameter with a sparsity pattern stays sparse."""
+    if isinstance(expr, cp.Parameter):
+        return expr.value if expr.sparse_idx is None else expr.value_sparse
+    if all(parameter.sparse_idx is None for parameter in expr.parameters()):
+        return expr.value
+    values = [value_of(arg) for arg in expr.args]
+    return expr.numeric([v.tocsc() if sp.issparse(v) and v.ndim == 2 else v for v in values])
+
+
+def _first_place(value: Matrix, test: Callable[[Array], Array]) -> str:
+    if sp.issparse(value):
+        entries = value.tocoo()
+        places = np.column_stack(entries.coords)[test(entries.data)]
+    else:
+        places = np.argwhere(test(value))
+    more = f" and {len(places) - 1} more" if len(places) > 1 else ""
+    return f", at index [{', '.join(map(str, places[0]))}]{more}" if value.ndim else ""
+
+
+def extreme_number(problem: cp.Problem) -> ValueError | None:
+    """The error for a solve whose arithmetic has failed, if a number is so far from 1 as to explain that."""
+    worst: tuple[float, Any, Any] = EXTREME, None, None
+    for node in nodes_of(problem):
+        if isinstance(node, cp.Constant | cp.Parameter) and (value := value_of(node)) is not None:
+            sizes = np.abs(value.tocoo().data if sp.issparse(value) else np.ravel(value))
+            if (sizes := sizes[(sizes > 0) & (sizes < np.inf)]).size:
+                digits = np.abs(np.log10(sizes))
+                worst = max(worst, (digits.max(), sizes[digits.argmax()], node), key=lambda found: found[0])
+    if (node := worst[2]) is None:
+        return None
+    place = _first_place(
+        value if sp.issparse(value := value_of(node)) else dense(value), lambda v: np.abs(v) == worst[1]
+    )
+    return ValueError(
+        f"Problem data contains a number of size {worst[1]:.3g}, in {brief(node)}{place}. Products of such "
+        "numbers are beyond float64. Change the units, or write 0 or np.inf if that is what it stands for."
+    )
 
 
 def _is_finite(numbers: Array) -> bool:
@@ -56,7 +97,7 @@ def infinite_data(expr: Any) -> ValueError:
     return ValueError(f"Problem data contains Inf, in {brief(expr)}. Only a bound may be infinite.")
 
 
-def require_room(expr: Any) -> None:
+def require_memory(expr: Any) -> None:
     if not fits(size := BYTES_PER_ENTRY * expr.size):
         raise cp.SolverError(
             f"The expression {brief(expr)}, of shape {expr.shape}, needs about {size / 1e9:,.0f} GB, "

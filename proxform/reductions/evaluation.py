@@ -8,6 +8,7 @@ import numpy as np
 
 from proxform.arrays import dense
 from proxform.reductions import hooks
+from proxform.reductions.constants import value_of
 
 # Their values take a solve of their own, or differ on purpose from what their cones express.
 NOT_EVALUATED = cp.perspective, hooks.SuppFuncAtom, cp.von_neumann_entr, cp.quantum_rel_entr
@@ -16,9 +17,9 @@ NOT_EVALUATED = cp.perspective, hooks.SuppFuncAtom, cp.von_neumann_entr, cp.quan
 class Evaluator:
     """Each node is evaluated once. A value that is not at hand is NaN."""
 
-    def __init__(self, value_of: Callable[[cp.Variable], Any], fixed: dict[int, Any] | None = None) -> None:
+    def __init__(self, read: Callable[[cp.Variable], Any], fixed: dict[int, Any] | None = None) -> None:
         """`fixed` has the values of other leaves, by their ids as objects."""
-        self._value_of, self._fixed, self._known = value_of, fixed or {}, dict[int, tuple[Any, Any]]()
+        self._read, self._fixed, self._known = read, fixed or {}, dict[int, tuple[Any, Any]]()
 
     def __call__(self, root: Any) -> np.ndarray:
         known, stack = self._known, [(root, False)]
@@ -27,9 +28,9 @@ class Evaluator:
             if id(node) in known:
                 continue
             if isinstance(node, cp.Variable):
-                known[id(node)] = node, dense(self._value_of(node))
+                known[id(node)] = node, dense(self._read(node))
             elif not node.args:
-                known[id(node)] = node, self._fixed.get(id(node), node.value)
+                known[id(node)] = node, self._fixed[id(node)] if id(node) in self._fixed else value_of(node)
             elif not _is_evaluated(node):
                 known[id(node)] = node, np.full(node.shape, np.nan)
             elif ready:

@@ -35,7 +35,7 @@ try:
     from cvxpy.utilities.solver_context import SolverInfo
 
     _construct_chain, _unpack = cp.Problem._construct_chain, cp.Problem.unpack
-    _problem_data = cp.Problem.get_problem_data
+    _problem_data, _solve = cp.Problem.get_problem_data, cp.Problem._solve
     _bisect, _query = bisection.bisect, bisection._solve
 except (ImportError, AttributeError) as error:
     raise ImportError(
@@ -47,6 +47,7 @@ except (ImportError, AttributeError) as error:
 MOVES = [index.index, index.special_index, promote.Promote, diag.diag_mat, cp.reshape, cp.transpose]
 MOVES += [hstack.Hstack, vstack.Vstack, concatenate.Concatenate, cp.upper_tri, cp.broadcast_to]
 Huber = type(cp.huber(0.0))  # cp.huber itself need not be a class
+RSOC = getattr(cp, "RSOC", None)  # newer than CVXPY 1.9
 DiagonalMatrix = diag.diag_vec
 
 
@@ -75,6 +76,19 @@ def intercept_chains(build: Callable[..., Any]) -> None:
     cp.Problem._construct_chain = construct
 
 
+def intercept_quasiconvex(before: Callable[[cp.Problem, Any], None]) -> None:
+    """`before` sees the problem and the solver of `qcp=True`, before CVXPY makes any new variable."""
+    original = getattr(_solve, "__wrapped__", _solve)
+
+    @wraps(original)
+    def solve(problem: cp.Problem, solver: Any = None, *rest: Any, **named: Any) -> Any:
+        if named.get("qcp") or (len(rest) > 4 and rest[4]):
+            before(problem, solver)
+        return original(problem, solver, *rest, **named)
+
+    cp.Problem._solve = solve
+
+
 def intercept_compilation(around: Callable[[Any, dict[str, Any]], AbstractContextManager[Any]]) -> None:
     """CVXPY compiles a problem inside the context that `around` gives for the solver and its options."""
     original = getattr(_problem_data, "__wrapped__", _problem_data)
@@ -97,6 +111,14 @@ def bound_constraints(variable: cp.Variable) -> list[cp.Constraint]:
     constraints: list[cp.Constraint] = []
     variable._bound_domain(variable, constraints)
     return constraints
+
+
+def judged(node: cp.Constant, **verdicts: bool) -> cp.Constant:
+    """A twin of the constant, with these verdicts in place of CVXPY's own."""
+    twin = cp.Constant(node.value)
+    twin.is_nonneg()  # this works out the flags, which would later overwrite the verdicts
+    vars(twin).update({f"_{name}": verdict for name, verdict in verdicts.items()})
+    return twin
 
 
 def stored_value(variable: cp.Variable) -> Any:
@@ -146,7 +168,7 @@ def sparse_root(P: Any) -> Any:
 
 def weighted_entries(node: cp.GeoMean) -> Any:
     """Which entries of each group have a weight in the mean."""
-    return node._keep
+    return getattr(node, "_keep", slice(None))  # before CVXPY 1.9.3 the others were dropped at once
 
 
 def packed_order(constraint: SvecPSD) -> int:
@@ -178,6 +200,19 @@ def skip_unpickled_ids() -> None:
         skip_ids(node.id)
 
     cp.Variable.__setstate__ = cp.Constraint.__setstate__ = restore
+
+
+class ToReal(Complex2Real):
+    def canonicalize_expr(self, expr: Any, real: list[Any], imag: list[Any], *rest: Any) -> Any:
+        """The real form of a Hermitian matrix has each of its eigenvalues twice."""
+        if isinstance(expr, cp.tr_inv) and imag[0] is not None:
+            R, J = np.zeros(imag[0].shape) if real[0] is None else real[0], imag[0]
+            return cp.tr_inv(cp.bmat([[R, -J], [J, R]])) / 2, None
+        if type(expr) not in (self.canon_methods or [type(expr)]) and any(part is not None for part in imag):
+            raise cp.SolverError(
+                f"CVXPY cannot write {type(expr).__name__} of a complex argument in real terms."
+            )
+        return super().canonicalize_expr(expr, real, imag, *rest)
 
 
 def traced(reduction: Any, problem: cp.Problem) -> tuple[cp.Problem, Any, dict[int, Any]]:

@@ -34,7 +34,7 @@ class SetConstraint(cp.Constraint):
         return False
 
     def is_dqcp(self) -> bool:
-        return False
+        return self.atom.convex
 
     @property
     def residual(self) -> float | None:

@@ -8,12 +8,14 @@ import numpy as np
 
 from proxform.arrays import Array
 from proxform.reductions import hooks
+from proxform.reductions.admission import admit
 from proxform.reductions.assembly.reduced import Reduced
 from proxform.reductions.changes import Changes
-from proxform.reductions.constants import nodes_of
+from proxform.reductions.constants import nodes_of, value_of
 from proxform.reductions.identity import secure_ids
 from proxform.reductions.matching.model import Model
 from proxform.reductions.memo import Memo
+from proxform.reductions.rereading import reread
 from proxform.reductions.wording import brief, names_in
 from proxform.warning import warn
 
@@ -21,20 +23,21 @@ ROUNDED = 1e-6  # a smaller change of an exponent is below the default accuracy
 
 
 class Source:
-    """Made with the `earlier` source of the same problem, it redoes only what rests on changed data."""
+    """Made with the `earlier` source of the same problem, it redoes only what depends on changed data."""
 
     def __init__(self, problem: cp.Problem, gp: bool = False, earlier: "Source | None" = None) -> None:
-        self.problem = problem
+        self.problem = checked = problem
         self._undo: tuple[Any, Any] | None = None
         self._reduced: dict[Hashable, Reduced] = {}
         self.changes: Changes | None = None
         self._memo: Memo = Memo(None if earlier is None else earlier._memo)
         for parameter in problem.parameters():
-            if parameter.value is None:
+            if value_of(parameter) is None:
                 raise cp.error.ParameterError(f"The Parameter {parameter.name()} has no value.")
         if earlier is not None and earlier.changes is not None and names_in(problem) == earlier.model.names:
             self.changes, earlier.changes = earlier.changes, None  # if this one fails, the next starts afresh
             unchanged = self.changes.nodes.keys() - self.changes.look()
+            self.checked = problem
             self.model: Model = Model(
                 problem, earlier.model.names, earlier=earlier.model, unchanged=unchanged
             )
@@ -45,16 +48,23 @@ class Source:
         _warn_of_rounding(nodes, names)
         is_complex = any(not node.args and node.is_complex() for node in nodes)
         if gp or is_complex:
-            step = hooks.Dgp2Dcp() if gp else hooks.Complex2Real()
+            step = hooks.Dgp2Dcp() if gp else hooks.ToReal()
             plain = hooks.EvalParams().apply(problem)[0] if problem.parameters() else problem
+            if not gp and (twin := reread(plain, list(nodes_of(plain)))) is not plain:
+                plain = checked = twin
             problem, inverse, sources = hooks.traced(step, plain)
             self._undo = step, inverse
             names |= {
                 new: "the objective" if old is plain.objective else names[old.id]
                 for new, old in sources.items()
             }
+        elif (twin := reread(problem, nodes)) is not problem:
+            problem = checked = twin
         elif problem.parameters() and not any(isinstance(node, hooks.PartialProblem) for node in nodes):
             self.changes = Changes(problem)
+        if checked is not self.problem:
+            admit(checked, gp, nonconvex=True)  # the objective is judged once the options are known
+        self.checked = checked
         self.model = Model(problem, names, was_complex=is_complex and not gp)
 
     def reduced(

@@ -1,6 +1,8 @@
 """Expressions and variables in the words that users type, which CVXPY's own names are not."""
 
 import re
+import sys
+import unicodedata
 from collections.abc import Iterator, Mapping
 from itertools import count
 from typing import Any
@@ -12,6 +14,7 @@ LETTERS = "xywuvpqrs"  # `explain` uses b, f, g, h, t and z for its own parts
 DEPTH, ARGUMENTS = 8, 4  # of an expression, beyond which it is "…"
 UNNAMED = re.compile(r"(var|param)\d+")
 SIGNS = {"MulExpression": "@", "multiply": "*", "DivExpression": "/", "Inequality": "<=", "Equality": "=="}
+STAND_INS = {"∈": "in", "−": "-", "×": "x", "∞": "inf"}
 NEGATED = {"sum_largest": "sum_smallest", "lambda_max": "lambda_min"}  # CVXPY makes these as −f(−x)
 
 
@@ -185,3 +188,16 @@ def _key(node: Any) -> str:
 
     key = node.get_data()[-1]
     return ", ".join(map(text, key if isinstance(key, tuple) else [key]))
+
+
+def printable(text: str) -> str:
+    """With plain stand-ins for the characters that standard output cannot encode, as on Windows."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+
+    def plain(character: str) -> str:
+        if character.encode(encoding, "ignore"):
+            return character
+        simpler = STAND_INS.get(character) or unicodedata.normalize("NFKD", character)
+        return simpler.encode(encoding, "ignore").decode(encoding) or "?"
+
+    return "".join(map(plain, text))

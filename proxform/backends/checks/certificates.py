@@ -90,12 +90,17 @@ def _without_leak(form: ProxForm, scaling: Scaling, y: Array, s: Array) -> Array
 
 
 def descent_ray(form: ProxForm, scaling: Scaling, now: Candidate, drift: Array) -> Array | None:
-    """A direction along which the objective falls for ever. It proves nothing without a feasible point."""
+    """A direction along which the objective falls for ever. It proves nothing without a feasible point.
+
+    The user's own functions are not called further out than the iterates have run.
+    """
     D, E, f = scaling.D, scaling.E, form.f
     length = largest(drift / E)
     if not 0 < length < np.inf:
         return None
-    reach = HORIZON * scaling.primal
+    reach = largest(now.x / E) if form.has_callables else HORIZON * scaling.primal
+    if not reach > FAR * scaling.primal:
+        return None
     step, rest = NUDGE * reach / scaling.dual, reach * E / FAR**2
     endless = any(block.atom.endless for block in (*form.g, *form.h))
     far = form.g.prox(reach / length * drift * (f.q == 0), step * E**2)
@@ -141,9 +146,12 @@ def is_slow_ray(form: ProxForm, scaling: Scaling, x: Array, rest: Array) -> bool
                 if (moving := np.flatnonzero(V.any(axis=1))).size:
                     atom, V = block.atom.select(moving), V[moving]
                     rises.append(atom.weight * (atom.values(2 * V) - atom.values(V)).ravel())
-    rise, leak = np.concatenate(rises), largest(D * (Kd - z)) + ROUNDING * largest(d / scaling.E)
-    level = rise.sum() <= ROUNDING * np.abs(rise).sum() < np.inf
-    return bool(fall > PROOF * leak and level) and is_open(form, x, z, rest)
+    rise, leak = np.concatenate(rises), largest(D * (Kd - z))
+    if not fall > PROOF * (leak + ROUNDING * largest(d / scaling.E)):
+        return False
+    # Terms that cancel are only as level as the rows are met.
+    level = rise.sum() <= (ROUNDING - MARGIN * leak / fall) * np.abs(rise).sum() < np.inf
+    return bool(level) and is_open(form, x, z, rest)
 
 
 def is_open(form: ProxForm, x: Array, z: Array, rest: Array) -> bool:

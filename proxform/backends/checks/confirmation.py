@@ -19,13 +19,14 @@ ALLOWANCE = 30.0  # times eps, since the errors below are bounds from above
 def confirmation(form: ProxForm, at: Candidate, terms: Terms, guess: Guess) -> Errors:
     r_primal = _beyond_rounding(at.r_primal, terms.rows) * form.h.restricted
     r_dual = _beyond_rounding(at.r_dual, np.abs(at.gradient) + terms.subgradient + terms.forces)
+    rounding = ROUNDING * dot(terms.multipliers, terms.rows)
     own = 1 + TIGHT * form.h.sizes(np.abs(at.z) + form.h.shifts)
     stake = terms.objective - max(abs(at.objective) - abs(at.objective - form.f.constant), 0.0)
     stake = max(stake, min(1.0, guess.objective))
     return Errors(
         largest(r_primal / own) / ALLOWANCE,
         _gain(form, at, r_dual, guess) / stake / ALLOWANCE,
-        dot(np.abs(at.y), np.abs(r_primal)) / stake / ALLOWANCE,
+        (dot(np.abs(at.y), np.abs(r_primal)) + max(terms.excesses[0] - rounding, 0.0)) / stake / ALLOWANCE,
     )
 
 

@@ -126,24 +126,12 @@ def gap_error(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> float:
     """The user sees h at Kx and not at z. Where h is finite, the gap is taken there: by Fenchel and Young."""
     if not np.isfinite(at.objective):
         return np.inf
-    finite, edges = excesses(form, at)
+    finite, edges = terms.excesses
     along_x, along_y = dot(at.x, at.r_dual), dot(at.y * form.h.restricted, at.r_primal)
     gap = max(abs(along_x + finite - along_y), abs(along_x), abs(along_y), abs(finite), abs(edges))
     noise = norm(objective_noise(form, at, terms, eps)) / terms.objective
     gap = max(gap - rounded_gap(form, at), 0.0) / terms.objective
     return max(gap / (1 + min(SLACK * noise / eps, SLACK)), noise / SLACK)
-
-
-def excesses(form: ProxForm, at: Candidate) -> tuple[float, float]:
-    """h(Kx) − h(z) − yᵀr for the finite functions, and h(Kx) − h(z) for the others, where it has a value."""
-    finite = edges = 0.0
-    for block in form.h:
-        atom, u, y, r = block.atom, block.argument(at.z), at.y[block.where], at.r_primal[block.where]
-        if not atom.is_set and r.any():
-            change = atom.value(u + r) - atom.value_at(u, y)
-            finite += change - dot(y, r) if atom.finite else 0.0
-            edges += change if not atom.finite and np.isfinite(change) else 0.0
-    return finite, edges
 
 
 def rounded_gap(form: ProxForm, at: Candidate) -> float:

@@ -19,6 +19,7 @@ class Terms(NamedTuple):
     subgradient: Array  # |s|
     forces: Array  # |K|ᵀ|y|
     objective: float  # its size, with a floor
+    excesses: tuple[float, float]  # of h at Kx over h at z
 
 
 def terms_at(form: ProxForm, at: Candidate, guess: Guess, eps: float) -> Terms:
@@ -28,4 +29,16 @@ def terms_at(form: ProxForm, at: Candidate, guess: Guess, eps: float) -> Terms:
     objective = min(abs(at.objective), 1e300) + min(1.0, guess.objective) + rounding / max(eps, ROUNDING)
     products = K.apply(np.abs(at.x))
     empty = products == 0 if products.all() else K.apply(np.ones(form.size)) == 0
-    return Terms(h.sizes(products + own), empty, y, s, K.adjoint(y), objective)
+    return Terms(h.sizes(products + own), empty, y, s, K.adjoint(y), objective, excesses(form, at))
+
+
+def excesses(form: ProxForm, at: Candidate) -> tuple[float, float]:
+    """h(Kx) − h(z) − yᵀr for the finite functions, and h(Kx) − h(z) for the others, where it has a value."""
+    finite = edges = 0.0
+    for block in form.h:
+        atom, u, y, r = block.atom, block.argument(at.z), at.y[block.where], at.r_primal[block.where]
+        if not atom.is_set and r.any():
+            change = atom.value(u + r) - atom.value_at(u, y)
+            finite += change - dot(y, r) if atom.finite else 0.0
+            edges += change if not atom.finite and np.isfinite(change) else 0.0
+    return finite, edges

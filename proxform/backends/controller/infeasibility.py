@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from proxform.arrays import Array
+from proxform.arrays import Array, largest
 from proxform.backends.checks.certificates import descent_ray, infeasibility
 from proxform.backends.checks.verdicts import Verdict
 from proxform.backends.controller.tasks import Controls, Result, Task
@@ -15,6 +15,7 @@ from proxform.backends.pdhg.default import RestartedPDHG
 from proxform.backends.workspace import Workspace
 from proxform.form import Point, ProxForm
 
+WALK, WALK_STEPS = 1e3, 1000  # times the data's size along a ray, and the steps to find a point there
 ADAPTS = 20  # a side run adapts its step sizes during the first of so many equal parts of its steps
 
 
@@ -23,11 +24,14 @@ class Detector:
         self, track: Track, controls: Controls, solve: Callable[[Task, Workspace, Point, Controls], Result]
     ) -> None:
         self.track, self.work, self.controls, self.solve = track, track.work, controls, solve
+        self.next_walk = 0  # the step from which a ray is tried, after one that was not confirmed
         self.feasible = not self.work.form.h.restricted.any()
 
     def certify(self, ray: Point | None) -> Result | None:
         """From the method's own ray, or else from the drift between the last two measurements."""
         at, seen = self.track.latest.at, self.track.first_order
+        if self.work.form.has_callables and not any(self.track.running_away()):
+            return None
         if ray is not None:
             return self._certify(seen[-1], ray.x, ray.y) if seen else None
         return self._certify(seen[-1], at.x - seen[0].at.x, at.y - seen[0].at.y)
@@ -36,16 +40,28 @@ class Detector:
         form, scaling, eps = self.work.form, self.work.scaling, self.track.progress.target
         if base.errors.primal > eps and (farkas := infeasibility(form, scaling, base.at, dy)):
             return Result("infeasible", "a certificate shows that no point is feasible", base, farkas)
-        if not max(base.errors[1:]) > eps or (ray := descent_ray(form, scaling, base.at, dx)) is None:
+        if self.track.progress.steps < self.next_walk or not max(base.errors[1:]) > eps:
             return None
-        start = partial(RestartedPDHG, anderson=self.controls.anderson)
-        found = self._on_constraints(
-            Task(start, self.controls.switches, "a ray needs a feasible point"), base
-        )
-        if found.status == "optimal":
+        if (ray := descent_ray(form, scaling, base.at, dx)) is None:
+            return None
+        start, switches = partial(RestartedPDHG, anderson=self.controls.anderson), self.controls.switches
+        found = self._on_constraints(Task(start, switches, "a ray needs a feasible point"), base)
+        if found.status != "optimal":
+            found.reason += "" if found.farkas else ", on a ray with no feasible point"
+            return found if found.farkas else replace(found, best=base)
+        task = Task(start, switches, "a ray is confirmed by a feasible point far along it", steps=WALK_STEPS)
+        if self._is_feasible_far_along(ray, found.best.at.x, task):
             return Result("unbounded", "the objective falls along a feasible ray", base, ray=ray)
-        found.reason += "" if found.farkas else ", on a ray with no feasible point"
-        return found
+        return None
+
+    def _is_feasible_far_along(self, ray: Array, x: Array, task: Task) -> bool:
+        """A ray meets a heavy row only to a share of its terms, but a feasible point must meet it."""
+        E = self.work.scaling.E
+        way = WALK * max(self.work.scaling.primal, largest(x / E)) * ray / largest(ray / E)
+        found = self._afresh(task, self.work.form.feasibility(), x + way)
+        near = found.status == "optimal" and largest((found.best.at.x - x - way) / E) < largest(way / E) / 10
+        self.next_walk = 3 * self.track.progress.steps
+        return near
 
     def side_run(self) -> Result | None:
         """Step sizes that keep adapting disturb the drift, so a side run starts afresh and soon fixes them.
@@ -73,13 +89,13 @@ class Detector:
         form = self.work.form
         found = self._afresh(task, form.feasibility())
         if found.farkas is None:
-            return replace(found, best=now)
+            return found
         rows = form.rows_of(lambda term: not term.atom.finite)
         y, z = np.zeros(now.at.y.size), now.at.z.copy()
         y[rows], z[rows] = found.farkas.y, found.farkas.z
         return replace(found, best=now, farkas=found.farkas._replace(y=y, z=z))
 
-    def _afresh(self, task: Task, form: ProxForm) -> Result:
+    def _afresh(self, task: Task, form: ProxForm, x: Array | None = None) -> Result:
         return self.solve(
-            task, Workspace(form, self.work.eps), form.start(), replace(self.controls, watcher=None)
+            task, Workspace(form, self.work.eps), form.start(x), replace(self.controls, watcher=None)
         )

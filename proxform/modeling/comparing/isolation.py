@@ -71,7 +71,7 @@ class Isolated:
                 failure = Trial("failed", f"its process died: {last}")
             except queue.Empty:
                 with suppress(psutil.Error):
-                    if psutil.Process(process.pid).memory_info().rss > self.memory_limit:
+                    if sum(member.memory_info().rss for member in _family(process)) > self.memory_limit:
                         failure = Trial(
                             "failed", f"it needs more than {self.memory_limit / 1e9:.1f} GB of memory"
                         )
@@ -82,12 +82,20 @@ class Isolated:
 
     def close(self) -> None:
         if self.process is not None:
+            with suppress(psutil.Error):
+                for child in _family(self.process)[1:]:
+                    child.kill()
             self.process.kill()
             self.process.wait()
             with suppress(OSError):
                 self.process.stdin.close()  # type: ignore[union-attr]
             self.errors.close()
             self.process = None
+
+
+def _family(process: "subprocess.Popen[bytes]") -> list[psutil.Process]:
+    """In a virtual environment on Windows, the process only launches the interpreter as its child."""
+    return [parent := psutil.Process(process.pid), *parent.children(recursive=True)]
 
 
 class _Pickler(cloudpickle.Pickler):

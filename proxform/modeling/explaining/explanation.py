@@ -17,7 +17,7 @@ from proxform.modeling.solving import fitting_methods, misfit, reduce_for
 from proxform.reductions.admission import admit
 from proxform.reductions.assembly.reduced import Reduced
 from proxform.reductions.source import Source
-from proxform.reductions.wording import Letter, brief
+from proxform.reductions.wording import Letter, brief, printable
 
 CONIC_LIMIT = 2e7  # nonzeros beyond which the conic form is not built just to be measured
 LISTED = 8  # unnamed variables
@@ -50,9 +50,8 @@ class Explanation:
         return blocks.draw(self._blocks)
 
     def __repr__(self) -> str:
-        return "\n\n".join(
-            [formulas.as_text(self._formula), tables.as_text(HEADER, self._rows), "\n".join(self._facts)]
-        )
+        parts = formulas.as_text(self._formula), tables.as_text(HEADER, self._rows), "\n".join(self._facts)
+        return printable("\n\n".join(parts))
 
     def _repr_html_(self) -> str:
         facts = "".join(f"<li>{tables.inert(fact)}</li>" for fact in self._facts)

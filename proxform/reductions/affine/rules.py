@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from proxform.arrays import Matrix
+from proxform.arrays import Array, Matrix
 from proxform.atoms.triangle import triangle
 from proxform.operators import Convolution, Sided, from_matrix
 from proxform.reductions import hooks
@@ -39,6 +39,12 @@ def packed(expr: Any, lower: Lower) -> Affine:
     matrix = lower(expr)
     both = Affine.add([matrix.take(upper.ravel()), matrix.take(below.ravel())])
     return both.scaled(np.tile(packing.scale / 2, len(places))).compact()
+
+
+def weighted_places(node: cp.GeoMean) -> Array:
+    """Group by group, the entries that have a weight in a geometric mean."""
+    groups = by_groups(node.args[0].shape, getattr(node, "axis", None)).reshape(node.size, -1)
+    return groups[:, hooks.weighted_entries(node)].ravel()
 
 
 def times(A: Matrix, arg: Affine, count: int = 1, left: bool = True) -> Affine:
@@ -201,6 +207,8 @@ def rule_for(node: Any) -> Rule | None:
     """The rule of an affine atom, or None for any other node."""
     if isinstance(node, cp.abs | cp.norm1) and node.args[0].is_nonneg() and not node.args[0].is_affine():
         return _same if isinstance(node, cp.abs) else _sum  # as in mixed_norm, the 1-norm of 2-norms
+    if isinstance(node, cp.GeoMean) and len(node.w) == 1:
+        return lambda node, lower: lower(node.args[0]).take(weighted_places(node))
     if not isinstance(node, hooks.AffAtom) or is_product(node):
         return None
     return RULES.get(type(node), None if type(node) in hooks.CANON_METHODS else _extract)

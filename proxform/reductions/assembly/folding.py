@@ -151,7 +151,9 @@ class Folding:
             slopes = atom.weight[groups] * a * atom.left[groups], atom.weight[groups] * a * atom.right[groups]
             left, right = (np.bincount(columns, pick(*slopes))[used] for pick in (np.minimum, np.maximum))
             c = self.f.c.copy()
-            taken = c[used] * (np.minimum(np.abs(left + c[used]), np.abs(right + c[used])) < CANCELS * np.abs(c[used]))
+            taken = c[used] * (
+                np.minimum(np.abs(left + c[used]), np.abs(right + c[used])) < CANCELS * np.abs(c[used])
+            )
             c[used] -= taken
             self.f, left, right = replace(self.f, c=c), left + taken, right + taken
             self._claim(Folded(Block(TwoPiece(np.ones(used.size), left, right), as_slice(used))))

@@ -8,7 +8,7 @@ import numpy as np
 
 from proxform.arrays import Array
 from proxform.atoms.functions.spectral import PSDCone
-from proxform.atoms.sets.cones import ExponentialCone, PowerCone, SecondOrderCone
+from proxform.atoms.sets.cones import ExponentialCone, PowerCone, RotatedCone, SecondOrderCone
 from proxform.atoms.sets.nonconvex import Integers
 from proxform.atoms.sets.simple import Box
 from proxform.atoms.triangle import triangle
@@ -65,6 +65,18 @@ def _second_order(constraint: Any, lower: Lower) -> Piece:
     return Piece(cone, Affine.interleave([lower(t), vectors], t.size), lambda y, z: -y)
 
 
+def _rotated(constraint: Any, lower: Lower) -> Piece:
+    t, u, X = constraint.args
+    vectors = lower(X).take(by_groups(X.shape, constraint.axis if t.size > 1 else None))
+    cone = RotatedCone(np.ones(t.size), width=2 + X.size // t.size)
+
+    def dual(y: Array, z: Array) -> list[Array]:
+        Y = -y.reshape(t.size, -1)
+        return [Y[:, 0], Y[:, 1], Y[:, 2:]]
+
+    return Piece(cone, Affine.interleave([lower(t), lower(u), vectors], t.size), dual)
+
+
 def semidefinite(expr: Any, lower: Lower) -> Piece:
     order = expr.shape[-1]
     cone = PSDCone(np.ones(expr.size // order**2), order, width=order * (order + 1) // 2)
@@ -116,10 +128,11 @@ def _power_nd(constraint: Any, lower: Lower) -> Piece:
     return Piece(cone, groups, lambda y, _: -y.reshape(-1, cone.width).T)
 
 
-RULES: dict[type, Callable[[Any, Lower], Piece]] = {
+RULES: dict[Any, Callable[[Any, Lower], Piece]] = {
     cp.constraints.Equality: _equality,
     cp.Zero: _equality,
     cp.SOC: _second_order,
+    hooks.RSOC: _rotated,
     cp.PSD: lambda constraint, lower: semidefinite(constraint.expr, lower),
     hooks.SvecPSD: _packed_semidefinite,
     SetConstraint: _member,

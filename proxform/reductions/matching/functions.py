@@ -15,7 +15,7 @@ from proxform.atoms.functions.powers import Power, PowerMean
 from proxform.atoms.functions.spectral import OfEigenvalues, OfSingularValues
 from proxform.reductions import hooks
 from proxform.reductions.affine.functions import Affine
-from proxform.reductions.affine.rules import Lower, packed, spread, times
+from proxform.reductions.affine.rules import Lower, packed, spread, times, weighted_places
 from proxform.reductions.constants import by_groups, constant, flat
 from proxform.reductions.matching.roots import root
 from proxform.reductions.nodes import UserFunction
@@ -140,9 +140,8 @@ def _pnorm(node: Any, lower: Lower) -> Match:
 
 def _geo_mean(node: Any, lower: Lower) -> Match | None:
     w = np.tile(np.array(node.w, float), (node.size, 1))
-    groups = by_groups(node.args[0].shape, node.axis).reshape(node.size, -1)[:, hooks.weighted_entries(node)]
     mean = PowerMean(np.ones(node.size), 0.0, w, width=w.shape[1])
-    return Match(mean, lower(node.args[0]).take(groups.ravel()), -1.0) if w.all() else None
+    return Match(mean, lower(node.args[0]).take(weighted_places(node)), -1.0) if w.all() else None
 
 
 def _extremum(node: Any, lower: Lower) -> Match | None:

@@ -10,7 +10,7 @@ from proxform import deadline
 from proxform.reductions.affine import rules
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.rows import Rows
-from proxform.reductions.constants import flat, require_room
+from proxform.reductions.constants import flat, require_memory, value_of
 from proxform.reductions.matching.functions import operands
 
 FIRST_PLACEHOLDER = -(2**36)  # nonlinear nodes stand in columns from here up, far below any variable's
@@ -36,7 +36,7 @@ class Lowering:
     def stand_in(self, expr: Any) -> Any:
         """A CVXPY leaf that lowers to what `expr` does. It has no value for a canonicaliser to trip on."""
         if expr.is_constant():
-            return cp.Constant(expr.value) if expr.parameters() else expr
+            return cp.Constant(value_of(expr)) if expr.parameters() else expr
         variable = cp.Variable(expr.shape, symmetric=expr.ndim == 2 and expr.is_symmetric())
         self.relaxed[id(variable)] = variable, self(expr)
         return variable
@@ -95,7 +95,7 @@ class Lowering:
             if key in exact or key in inexact:
                 continue
             if not ready:
-                require_room(node)
+                require_memory(node)
             if isinstance(node, cp.Variable):
                 if key in self.relaxed:
                     inexact[key] = node, nonlinear(node)
@@ -103,7 +103,7 @@ class Lowering:
                     exact[key] = node, self._variable(node)
             elif node.size == 0:
                 exact[key] = node, Affine.constant(np.zeros(0))
-            elif not ready and node.is_constant() and node.value is not None:
+            elif not ready and node.is_constant() and value_of(node) is not None:
                 exact[key] = node, Affine.constant(flat(node, node.shape, infinite=True))
             elif not ready:
                 stack.append((node, True))

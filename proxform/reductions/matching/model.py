@@ -22,7 +22,7 @@ from proxform.reductions import hooks
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.variables import Slot
 from proxform.reductions.changes import mark
-from proxform.reductions.constants import by_groups, infinite_data, require_room
+from proxform.reductions.constants import by_groups, infinite_data, require_memory, value_of
 from proxform.reductions.evaluation import Evaluator, Magnitudes
 from proxform.reductions.matching import constraints
 from proxform.reductions.matching.functions import grouped, match
@@ -70,7 +70,7 @@ class Model:
         self.pairs: list[Pair] = []
         self.pieces: list[Piece] = []
         self.owners: dict[int, Piece] = {}  # the piece that gives each constraint its dual value
-        self.parameters = {id(parameter): deepcopy(parameter.value) for parameter in problem.parameters()}
+        self.parameters = {id(parameter): deepcopy(value_of(parameter)) for parameter in problem.parameters()}
         self._origin, self._fallback = Origin(None, ""), None
         self._cone_shapes: dict[int, tuple[int, ...]] = {}
         self._rescaled: set[int] = set()
@@ -152,7 +152,7 @@ class Model:
         return piece
 
     def _place(self, variable: cp.Variable, earlier: "Model | None" = None) -> None:
-        require_room(variable)
+        require_memory(variable)
         self.slots[variable.id] = Slot(variable, self.size) if earlier is None else earlier.slots[variable.id]
         self.size = self.slots[variable.id].columns.stop
 
@@ -163,7 +163,10 @@ class Model:
         return Affine(self.slots[variable.id].entries)
 
     def _attributes(self, variable: cp.Variable) -> None:
-        if variable.num_attributes and variable.size:
+        if (
+            any(flag is not None and flag is not False for flag in variable.attributes.values())
+            and variable.size
+        ):
             for bound in hooks.bound_constraints(variable):
                 self._constrain(bound)
             if variable.attributes["PSD"] or variable.attributes["NSD"]:

@@ -40,6 +40,7 @@ def as_pair(node: Any, weights: Array, lower: Lower) -> Pair | None:
         return None
     if isinstance(node, cp.QuadForm) and node.args[1].is_constant():
         u, P = lower(node.args[0]), constant(node.args[1])
+        P = P if abs(P - P.T).max() == 0 else (P + P.T) / 2
         if convex and not _stays_a_matrix(u, P):
             return None
         if convex and weights[0]:

@@ -44,8 +44,11 @@ def root(node: Any) -> Matrix:
 
 
 def check_declared(node: Any) -> None:
-    """CVXPY takes `assume_PSD` on trust. In a large matrix, only a plain breach of it is found."""
-    if not isinstance(node.args[1], hooks.Wrap):
+    """CVXPY takes `assume_PSD` on trust, and sees a Parameter only when it is assigned.
+
+    In a large matrix, only a plain breach is found.
+    """
+    if isinstance(node.args[1], cp.Constant):
         return
     P = _upright(node)
     if P.shape[0] > DENSE_ORDER:
