@@ -125,6 +125,10 @@ class ProxForm:
             np.repeat([chosen(term) for term in self.terms], [term.atom.size for term in self.terms] or 0)
         )
 
+    def value(self, x: Array) -> float:
+        """The sets count as zero."""
+        return self.f.value(x) + self.g.value(x) + self.h.value(self.K.apply(x))
+
     def prox(self, v: Array, step: Array | float) -> Array:
         """The prox of g together with the linear and diagonal parts of f."""
         shrink = 1 / (1 + step * self.f.q)

@@ -148,6 +148,25 @@ class Blocks:
                 x[block.where] = block.prox(x, step if block.atom.is_set else VANISHING * step)
         return x
 
+    def slack(self, x: Array, force: Array, step: Array) -> Array:
+        """How far the force is inside the interval of subgradients at a kink or a bound; −∞ elsewhere.
+
+        The intervals of the blocks on one entry add up.
+        """
+        low, high, force = np.zeros(x.size), np.zeros(x.size), force.copy()
+        for block in self.blocks:
+            where, scale = block.where, 1.0 if block.scale is None else block.scale
+            if block.atom.kinked:
+                *ends, felt = block.atom.subdifferential(
+                    block.argument(x), force[where] / scale, scale**2 * step[where]
+                )
+                low[where] += np.minimum(scale * ends[0], scale * ends[1])
+                high[where] += np.maximum(scale * ends[0], scale * ends[1])
+                force[where] = scale * felt
+            else:
+                low[where] = np.nan
+        return np.where(low < high, np.minimum(force - low, high - force), -np.inf)
+
     def pool(self, amounts: Array, evenly: bool = False) -> Array:
         """Each atom's pattern of steps; or, `evenly`, the plain mean of each group that needs a pattern."""
         pooled = amounts

@@ -24,6 +24,7 @@ from proxform.modeling.unfinished import trouble_spots, warn_unfinished
 from proxform.reductions import hooks
 from proxform.reductions.assembly.reduced import Reduced
 from proxform.reductions.blame import blame_constraints, blame_variables
+from proxform.reductions.constants import extreme_number
 from proxform.reductions.source import Source
 
 
@@ -74,6 +75,8 @@ def solve(
         result = run(options, work, start, observer)
         if form.convex and result.status == "optimal":
             result = into_domain(reduced, work, result, partial(_resume, options, observer))
+    if not (np.isfinite(result.best.error) or result.cut_short) and (cause := extreme_number(source.problem)):
+        raise cause
     if result.rounding is not None and not result.cut_short:
         names = " and ".join(name for name, share in blame_variables(model, result.rounding) if share > 0.1)
         result.reason += (

@@ -8,6 +8,7 @@ residuals then fall to rounding, and any other point moves.
 import numpy as np
 
 from proxform.arrays import Array, dot, largest
+from proxform.atoms.blocks import Blocks
 from proxform.backends.checks.estimate import TIGHT, Guess
 from proxform.backends.checks.residuals import Candidate, Errors
 from proxform.backends.checks.terms import ROUNDING, Terms
@@ -20,18 +21,32 @@ def confirmation(form: ProxForm, at: Candidate, terms: Terms, guess: Guess) -> E
     r_primal = _beyond_rounding(at.r_primal, terms.rows) * form.h.restricted
     r_dual = _beyond_rounding(at.r_dual, np.abs(at.gradient) + terms.subgradient + terms.forces)
     rounding = ROUNDING * dot(terms.multipliers, terms.rows)
+    slack = _complementarity(form.h, at.z, at.y) + _complementarity(form.g, at.x, at.s)
     own = 1 + TIGHT * form.h.sizes(np.abs(at.z) + form.h.shifts)
     stake = terms.objective - max(abs(at.objective) - abs(at.objective - form.f.constant), 0.0)
     stake = max(stake, min(1.0, guess.objective))
     return Errors(
         largest(r_primal / own) / ALLOWANCE,
         _gain(form, at, r_dual, guess) / stake / ALLOWANCE,
-        (dot(np.abs(at.y), np.abs(r_primal)) + max(terms.excesses[0] - rounding, 0.0)) / stake / ALLOWANCE,
+        (dot(np.abs(at.y), np.abs(r_primal)) + max(terms.excesses[0] - rounding, 0.0) + slack)
+        / stake
+        / ALLOWANCE,
     )
 
 
 def _beyond_rounding(residual: Array, terms: Array) -> Array:
     return residual * (np.abs(residual) > ROUNDING * terms)
+
+
+def _complementarity(part: Blocks, z: Array, y: Array) -> float:
+    """A projection onto a cone rounds the small entries of y, and huge entries of z can make that matter."""
+    total = 0.0
+    for block in part:
+        if block.atom.is_set and block.atom.has_cone_scaling:
+            products = block.argument(z) * y[block.where] / (1.0 if block.scale is None else block.scale)
+            products = products.reshape(-1, block.atom.width)
+            total += np.abs(_beyond_rounding(products.sum(axis=1), np.abs(products).sum(axis=1))).sum()
+    return total
 
 
 def _gain(form: ProxForm, at: Candidate, r: Array, guess: Guess) -> float:

@@ -199,7 +199,13 @@ def compliance(
     spare = np.minimum(terms.objective / own, guess.multipliers)
     share = SLACK * eps * (np.count_nonzero(y) + 1.0) ** 0.5
     rows, columns = share * (y + np.fmin(y / eps, spare)), share * terms.subgradient
-    weights = Weights(rows, columns, eps * terms.objective, np.ones(form.size, bool))
+    slack = form.g.slack(at.x, at.s, guess.entries / guess.subgradient)  # that much costs nothing
+    weights = Weights(
+        rows,
+        np.fmax(columns, np.minimum(slack, guess.subgradient)),
+        eps * terms.objective,
+        np.ones(form.size, bool),
+    )
     return weights._replace(free=~settled(form, np.abs(at.r_dual), weights)), share * spare
 
 

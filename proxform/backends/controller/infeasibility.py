@@ -15,7 +15,7 @@ from proxform.backends.pdhg.default import RestartedPDHG
 from proxform.backends.workspace import Workspace
 from proxform.form import Point, ProxForm
 
-WALK, WALK_STEPS = 1e3, 1000  # times the data's size along a ray, and the steps to find a point there
+WALK, WALK_STEPS = 1e3, 1000  # a ray is followed until x and the objective grow so much, for so many steps
 ADAPTS = 20  # a side run adapts its step sizes during the first of so many equal parts of its steps
 
 
@@ -56,9 +56,13 @@ class Detector:
 
     def _is_feasible_far_along(self, ray: Array, x: Array, task: Task) -> bool:
         """A ray meets a heavy row only to a share of its terms, but a feasible point must meet it."""
-        E = self.work.scaling.E
-        way = WALK * max(self.work.scaling.primal, largest(x / E)) * ray / largest(ray / E)
-        found = self._afresh(task, self.work.form.feasibility(), x + way)
+        form, E, now = self.work.form, self.work.scaling.E, self.track.first_order[-1].at
+        size = max(self.work.scaling.primal, largest(x / E), largest(now.x / E))
+        way = WALK * size * ray / largest(ray / E)
+        if not (form.has_callables or any(block.atom.endless for block in (*form.g, *form.h))):
+            fall = form.value(x) - form.value(x + way)
+            way *= np.clip(np.nan_to_num(WALK * abs(now.objective) / np.float64(fall)), 1, WALK**3)
+        found = self._afresh(task, form.feasibility(), x + way)
         near = found.status == "optimal" and largest((found.best.at.x - x - way) / E) < largest(way / E) / 10
         self.next_walk = 3 * self.track.progress.steps
         return near

@@ -112,10 +112,10 @@ def _steer(p: Progress, switches: Switches) -> Action | None:
         return None
     if _part_needs_test(p):
         return Action.TEST_PART
-    if change := _rescale(p, switches.rescale):
-        return change
     if p.running is Running.INTERIOR:
         return None
+    if change := _rescale(p, switches.rescale):
+        return change
     if switches.polish is not False:
         trial = TRIAL * RETRY**p.failed_polishes / (AGAIN if p.polished_before else 1)
         forced, early = switches.polish and not p.failed_polishes, p.spent < SET_UP and trial >= TRIAL
@@ -146,7 +146,7 @@ def _rescale(p: Progress, switch: bool | None) -> Action | None:
     if (p.failed_at > looked or (switch and looked < 0)) and p.searches < SEARCHES:
         return Action.CHANGE_BASIS
     due = _is_time(p, Action.SCALE_CONES, 1 if switch else FIRST_SCALING, SCALINGS) and (switch or p.is_stuck)
-    return Action.SCALE_CONES if p.has_cones and due and p.running is not Running.INTERIOR else None
+    return Action.SCALE_CONES if p.has_cones and due else None
 
 
 def _is_time(p: Progress, action: Action, first: float, growth: float) -> bool:

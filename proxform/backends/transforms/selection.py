@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from proxform.arrays import Array, rms
-from proxform.atoms.blocks import Blocks
 from proxform.backends.transforms.restriction import Restriction
 from proxform.backends.workspace import Workspace
 from proxform.form import Point, ProxForm
@@ -58,24 +57,7 @@ def slack_at(work: Workspace, at: Point, force: Array | None = None) -> Slack:
     rows = np.full(form.h.size, -np.inf)
     for block in flat:
         rows[block.where] = block.atom.slack(block.argument(Kx), at.y[block.where])
-    return Slack(at, force, E * _column_slack(form.g, at.x, force, E * E / work.scaling.weight), D * rows, Kx)
-
-
-def _column_slack(g: Blocks, x: Array, force: Array, step: Array) -> Array:
-    """The intervals of the blocks on one entry add up."""
-    low, high, force = np.zeros(x.size), np.zeros(x.size), force.copy()
-    for block in g:
-        where, scale = block.where, 1.0 if block.scale is None else block.scale
-        if block.atom.kinked:
-            *ends, felt = block.atom.subdifferential(
-                block.argument(x), force[where] / scale, scale**2 * step[where]
-            )
-            low[where] += np.minimum(scale * ends[0], scale * ends[1])
-            high[where] += np.maximum(scale * ends[0], scale * ends[1])
-            force[where] = scale * felt
-        else:
-            low[where] = np.nan
-    return np.where(low < high, np.minimum(force - low, high - force), -np.inf)
+    return Slack(at, force, E * form.g.slack(at.x, force, E * E / work.scaling.weight), D * rows, Kx)
 
 
 class Selection:

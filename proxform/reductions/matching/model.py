@@ -16,7 +16,7 @@ from proxform.atoms.blocks import Domain
 from proxform.atoms.custom import Epigraph
 from proxform.atoms.functions.elementwise import Square
 from proxform.atoms.functions.powers import Power
-from proxform.atoms.sets.cones import RotatedCone
+from proxform.atoms.sets.cones import PowerCone, RotatedCone
 from proxform.atoms.sets.simple import Box
 from proxform.reductions import hooks
 from proxform.reductions.affine.functions import Affine
@@ -266,8 +266,8 @@ class Model:
         elif not self._is_simple(node):
             values = [arg.value if arg.size else np.zeros(arg.shape) for arg in node.args]
             bound, cones = cp.Constant(node.numeric(values)), []
-        elif isinstance(node, cp.PowerApprox) and node.approx_error > EXACT:
-            # CVXPY's cones would round the exponent, though its value of the atom does not.
+        elif isinstance(node, cp.PowerApprox) and (node.approx_error > EXACT or node.p.value < 0):
+            # CVXPY's second-order cones would round the exponent, or lose the digits of a small side.
             bound, cones = cp.power(node.args[0], node.p.value, approx=False), []
         elif (bound := self._in_own_unit(node)) is not None or (
             bound := self._own_epigraph(node)
@@ -308,10 +308,18 @@ class Model:
         return unit**degree * twin
 
     def _own_epigraph(self, node: Any) -> Any:
-        """Squares go into rotated cones: CVXPY's cone adds 1 to the bound, and so loses a small one."""
-        if not isinstance(node, cp.quad_over_lin | cp.Power | cp.QuadForm | UserFunction):
+        """Rotated and power cones. CVXPY's add the bound to another number, and so lose a small one."""
+        if not isinstance(node, cp.quad_over_lin | cp.Power | cp.QuadForm | cp.GeoMean | UserFunction):
             return None
         found, t = match(node, self.lower), cp.Variable(node.shape)
+        if isinstance(node, cp.GeoMean):
+            if found is None:
+                return None
+            cone = PowerCone(
+                np.ones(node.size), np.tile(np.array(node.w, float), (node.size, 1)), width=len(node.w) + 1
+            )
+            self._add(Piece(cone, Affine.interleave([found.arg, self.lower(t)], node.size)))
+            return t
         if found is not None and isinstance(found.atom, Power):
             if found.atom.p != 2:
                 return None
