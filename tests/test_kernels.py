@@ -44,3 +44,18 @@ def test_an_install_with_nowhere_to_cache(tmp_path):
     code += "print(proxform.__file__, cp.Problem(cp.Minimize(x), [x >= 2]).solve('PDHG'))"
     path, value = printed(code, cwd=tmp_path, env=os.environ | blocked)
     assert Path(path).parent == package and float(value) == 2 and not list(tmp_path.rglob("*.nbi"))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="a limit on the size of files stands for a full disk")
+def test_a_damaged_cache_and_a_full_disk(tmp_path):
+    code = "import numpy as np; from proxform.linalg.vectors import add_product as f; print(*f(*np.ones((3, 1))))"
+    env = os.environ | {
+        "NUMBA_CACHE_DIR": str(tmp_path),
+        "PROXFORM_JIT": "always",
+        "PYTHONDONTWRITEBYTECODE": "1",
+    }
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (99, 99)); "
+    assert printed(full + code, env=env) == printed(code, env=env) == ["2.0"]
+    (index,) = tmp_path.rglob("*.nbi")
+    index.write_bytes(b"torn")
+    assert printed(code, env=env) == ["2.0"] and index.stat().st_size > 99

@@ -7,9 +7,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from proxform.arrays import Array, dot, norm
+from proxform.arrays import Array, dot, largest, norm
 from proxform.atoms.base import Atom, Set
 
+REGIONS = 40  # trust regions for one prox, at most
 EARLY_CHECKS = 4  # a prox is checked at its first calls, and then whenever their number has doubled
 TRIAL_MOVES = 1, -1, 0.1, -0.1, 0.01, -0.01
 INEXACT = 1e-3  # of its squared move: a prox may be computed to a few digits only
@@ -94,27 +95,46 @@ class CustomFunction(Atom):
                 )
 
     def _minimise(self, v: Array, t: float) -> Array:
-        """The prox from the gradient alone, as the root of x + t·∇φ(x) − v."""
+        """The prox from the gradient alone, in a trust region around the latest one: v may be far off."""
+        x, radius = self.__dict__.get("_latest", (0 * v, 1.0))
+        for tries_left in range(REGIONS, -1, -1):
+            try:
+                before, x = x, self._within(x, radius, v, t)
+            except (CallableError, OverflowError):  # the region reaches to where the function overflows
+                if not tries_left or radius < 1e-12 * largest(x):
+                    raise
+                radius /= 8
+                continue
+            if largest(x - before) < 0.99 * radius:
+                break
+            radius *= 2
+        self.__dict__["_latest"] = x, radius
+        return x
+
+    def _within(self, x: Array, radius: float, v: Array, t: float) -> Array:
+        """The root of u + t·∇φ(u) − v, or the best u within `radius` of x, by L-BFGS."""
         from scipy.optimize import minimize
 
-        def slope(x: Array) -> Array:
-            return self.derivatives(x[None])[0]
+        def residual(u: Array) -> Array:
+            return u + t * self.derivatives(u[None])[0] - v
 
-        x = self.__dict__.get("_latest", v)
-        unit = norm(x + t * slope(x) - v)
-        if not 0 < unit < np.inf:
+        base, first = self.function(x)[0], residual(x)
+        if not 0 < (length := norm(first)) < np.inf:
             return x
+        unit = min(length, radius)
 
         # The value is taken from the gradients, by the trapezoid rule, once its own digits run out.
         def model(d: Array) -> tuple[float, Array]:
-            residual = (x + unit * d + t * slope(x + unit * d) - v) / unit
-            change = t * (self.function(x + unit * d)[0] - base) / unit**2 + dot(d, (x - v) / unit + d / 2)
-            return dot(first + residual, d) / 2 if 1e-9 * t * abs(base) > unit**2 else change, residual
+            d, slope = unit * d, residual(x + unit * d)
+            change = t * (self.function(x + d)[0] - base) + dot(d, x - v + d / 2)
+            if not np.isfinite(change):
+                raise CallableError(f"{self.function.title} returned a value that is not finite.")
+            change = dot(first + slope, d) / 2 if abs(change) < 1e-9 * t * abs(base) else change
+            return change / (unit * length), slope / length
 
-        base, first = self.function(x)[0], (x + t * slope(x) - v) / unit
         settings = {"gtol": 1e-5 / x.size**0.5, "ftol": 0, "maxiter": 50}
-        x = self._latest = x + unit * minimize(model, 0 * x, jac=True, method="L-BFGS-B", options=settings).x
-        return x
+        box = None if length < radius else [(-1, 1)] * x.size  # the answer is within `length` in any case
+        return x + unit * minimize(model, 0 * x, jac=True, method="L-BFGS-B", bounds=box, options=settings).x
 
 
 @dataclass(eq=False)

@@ -4,7 +4,12 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from grammar import LOSSES
 from support import assert_agrees, form_of, solved
+
+from proxform.reductions.constants import nodes_of
+from proxform.reductions.matching.functions import RULES
+from proxform.reductions.nodes import UserFunction
 
 x, X = cp.Variable(6), cp.Variable((3, 4))
 A = np.random.default_rng(0).standard_normal((8, 6))
@@ -125,3 +130,28 @@ def test_a_product_with_a_diagonal_costs_what_the_matrix_does(left, stored, rng)
     assert form.K.entries <= V.size
     value = form.g.value(point) + form.h.value(form.K.apply(point))
     assert value == pytest.approx(cp.sum(cp.logistic(product)).value)
+
+
+X = cp.Variable((2, 2), symmetric=True)
+EVERY_ATOM = [loss(x[:3]) for spellings in LOSSES for loss in spellings] + [
+    make(x[:3]) for make in NATIVE.values()
+]
+EVERY_ATOM += [cp.quad_form(x, np.eye(6)), cp.lambda_sum_largest(X, 2), -cp.von_neumann_entr(X + np.eye(2))]
+EVERY_ATOM += [
+    -cp.minimum(x[0], 1),
+    -cp.geo_mean(x, [1, 0, 2, 0, 0, 1]),
+    cp.inv_prod(x),
+    cp.power(x[0], 3, approx=False),
+]
+
+
+def test_every_rule_of_the_table_is_met():
+    """CI also runs this on the oldest CVXPY, whose atoms lack some attributes."""
+    met = {type(node) for cost in EVERY_ATOM for node in nodes_of(cost)}
+    assert set(RULES) - met == {UserFunction}
+    for cost in EVERY_ATOM:
+        near = sum(cp.sum_squares(v - 1) for v in cost.variables())
+        value = cp.Problem(cp.Minimize(cost + near)).solve(solver="PDHG", warm_start=False)
+        assert value == pytest.approx(
+            cp.Problem(cp.Minimize(cost + near)).solve(solver="SCS", eps=1e-7), 1e-4, 1e-4
+        )

@@ -19,6 +19,7 @@ from proxform.form import Point
 from proxform.linalg.threads import blas_threads
 
 SLICE = 0.05  # seconds of steps between two looks at the deadline
+RUNAWAY = 1e10  # a run whose objective has grown so far beyond that of its best point has diverged
 DIVERGED = "the iterates diverged"
 
 # The watcher hears of a step once its errors are known as well as they will be.
@@ -181,6 +182,13 @@ class Run:
             if not (np.isfinite(last.x).all() and np.isfinite(last.y).all()):
                 last = self.start if whole.best is None else whole.best.at.point
             final = estimated(whole.work, last)
+            if whole.best is not None and not abs(final.at.objective) <= RUNAWAY * (
+                1 + abs(whole.best.at.objective)
+            ):
+                p.ended, published = (
+                    DIVERGED + (f", and {p.ended}" if p.ended not in ("", DIVERGED) else ""),
+                    False,
+                )
             final = (
                 final if whole.best is None or published or final.error <= whole.best.error else whole.best
             )
