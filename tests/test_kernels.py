@@ -48,7 +48,7 @@ def test_an_install_with_nowhere_to_cache(tmp_path):
 
 @pytest.mark.skipif(os.name != "posix", reason="a limit on the size of files stands for a full disk")
 def test_a_damaged_cache_and_a_full_disk(tmp_path):
-    code = "import numpy as np; from proxform.linalg.vectors import add_product as f; print(*f(*np.ones((3, 1))))"
+    code = "import numpy, proxform.linalg.vectors as v; print(*v.add_product(*numpy.ones((3, 1))))"
     env = os.environ | {
         "NUMBA_CACHE_DIR": str(tmp_path),
         "PROXFORM_JIT": "always",

@@ -75,7 +75,7 @@ def solve(
         result = run(options, work, start, observer)
         if form.convex and result.status == "optimal":
             result = into_domain(reduced, work, result, partial(_resume, options, observer))
-    if not (np.isfinite(result.best.error) or result.cut_short) and (cause := extreme_number(source.problem)):
+    if not np.isfinite(result.best.error) and (cause := extreme_number(source.problem)):
         raise cause
     if result.rounding is not None and not result.cut_short:
         names = " and ".join(name for name, share in blame_variables(model, result.rounding) if share > 0.1)

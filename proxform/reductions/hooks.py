@@ -204,10 +204,6 @@ def skip_unpickled_ids() -> None:
 
 class ToReal(Complex2Real):
     def canonicalize_expr(self, expr: Any, real: list[Any], imag: list[Any], *rest: Any) -> Any:
-        """The real form of a Hermitian matrix has each of its eigenvalues twice."""
-        if isinstance(expr, cp.tr_inv) and imag[0] is not None:
-            R, J = np.zeros(imag[0].shape) if real[0] is None else real[0], imag[0]
-            return cp.tr_inv(cp.bmat([[R, -J], [J, R]])) / 2, None
         if type(expr) not in (self.canon_methods or [type(expr)]) and any(part is not None for part in imag):
             raise cp.SolverError(
                 f"CVXPY cannot write {type(expr).__name__} of a complex argument in real terms."

@@ -32,7 +32,8 @@ def test_a_quasiconvex_problem_that_is_loaded_before_the_import():
     make = "import pickle, sys, cvxpy as cp; x, *rest = (cp.Variable() for _ in range(40))\n"
     make += "rules = [cp.maximum(*rest) <= -2, x >= 0.1, x <= 3]\n"
     make += "pickle.dump(cp.Problem(cp.Minimize(cp.exp(x) / cp.sqrt(x)), rules), sys.stdout.buffer)"
-    solve = "import pickle, sys; p = pickle.load(sys.stdin.buffer); import proxform; print(p.solve('PDHG', qcp=True))"
+    solve = "import pickle, sys; p = pickle.load(sys.stdin.buffer); import proxform"
+    solve += "; print(p.solve('PDHG', qcp=True))"
     stored = subprocess.check_output([sys.executable, "-c", make])
     value = subprocess.check_output([sys.executable, "-c", solve], input=stored)
     assert float(value) == pytest.approx((2 * np.e) ** 0.5, rel=1e-4) and pickle.loads(stored).is_dqcp()
@@ -65,7 +66,7 @@ def test_a_sparse_parameter_stays_sparse(spelt):
 
 def test_the_rotated_cone_of_newer_versions(monkeypatch):
     class Rotated(cp.Constraint):
-        axis = 0
+        axis, residual = 0, None
 
         def is_dcp(self, dpp=False):
             return True
@@ -78,9 +79,8 @@ def test_the_rotated_cone_of_newer_versions(monkeypatch):
 
     monkeypatch.setitem(constraints.RULES, Rotated, constraints.RULES[hooks.RSOC])
     t, u, X = cp.Variable(2), cp.Variable(2), cp.Constant(np.array([[1.0, 0], [1, 4]]))
-    assert solved(cp.Minimize(cp.sum(t + u)), cone := Rotated([t, u, X])).value == pytest.approx(
-        2 + 32**0.5, 1e-5
-    )
+    cone = Rotated([t, u, X])
+    assert solved(cp.Minimize(cp.sum(t + u)), cone).value == pytest.approx(2 + 32**0.5, 1e-5)
     np.testing.assert_allclose(cone.duals[2], -(2**0.5) * np.array([[0.5**0.5] * 2, [0, 1]]), atol=1e-4)
 
 
@@ -89,7 +89,7 @@ def test_an_explanation_prints_to_a_narrow_stream(monkeypatch):
     monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "cp1252"))
     print(pf.explain(cp.Problem(cp.Minimize(cp.norm_inf(x) + cp.norm(y - 1)), [x + y >= 1])), flush=True)
     text = stream.buffer.getvalue().decode("cp1252")
-    assert " in C1" in text and "inf-norm" in text and "?" not in text
+    assert " in C3" in text and "inf-norm" in text and "?" not in text
 
 
 def test_a_zero_pivot_in_an_updated_factor_is_noticed():

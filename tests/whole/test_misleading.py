@@ -65,11 +65,6 @@ def tiny_concave_form():
     return -2e6, -cp.sum(x), cp.quad_form(x, -1e-12 * np.array([[3, 1], [1, 3]])) >= -8
 
 
-def hermitian_inverse():
-    S = cp.Variable((2, 2), hermitian=True)
-    return 8 / 3, cp.tr_inv(S), cp.real(cp.trace(S)) <= 2, S[0, 1] == 0.5j
-
-
 def mean_of_one_entry():
     x = cp.Variable(2)
     return -3, cp.geo_mean(x, [0, 1]), x >= -3
@@ -77,7 +72,7 @@ def mean_of_one_entry():
 
 MODELS = [logarithm_of_a_stock, power_cone_with_a_stock, cone_with_nearly_equal_sides, price_on_a_range]
 MODELS += [price_on_a_sign, balance_of_a_trace, running_maximum, product_in_uneven_units, small_real_part]
-MODELS += [unsymmetric_form, tiny_concave_form, hermitian_inverse, mean_of_one_entry]
+MODELS += [unsymmetric_form, tiny_concave_form, mean_of_one_entry]
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -138,6 +133,11 @@ def test_an_extreme_number_is_solved_or_named(number, solver):
             assert f"{number:g}" in str(error)
         else:
             assert (problem.status, problem.value) == ("optimal", pytest.approx(value, rel=1e-4, abs=1e-6))
+
+
+def test_an_atom_without_a_complex_form_is_named():
+    with pytest.raises(cp.SolverError, match="tr_inv of a complex"):
+        solved(cp.Minimize(cp.tr_inv(cp.Variable((2, 2), hermitian=True))))
 
 
 def test_a_nan_is_named_with_its_index():
