@@ -20,6 +20,7 @@ try:
     from cvxpy.constraints.psd import SvecPSD
     from cvxpy.lin_ops import lin_utils
     from cvxpy.problems.problem_form import make_problem_form
+    from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS as TO_REAL
     from cvxpy.reductions.complex2real.complex2real import Complex2Real
     from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
     from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
@@ -204,7 +205,7 @@ def skip_unpickled_ids() -> None:
 
 class ToReal(Complex2Real):
     def canonicalize_expr(self, expr: Any, real: list[Any], imag: list[Any], *rest: Any) -> Any:
-        if type(expr) not in (self.canon_methods or [type(expr)]) and any(part is not None for part in imag):
+        if type(expr) not in (self.canon_methods or TO_REAL) and any(part is not None for part in imag):
             raise cp.SolverError(
                 f"CVXPY cannot write {type(expr).__name__} of a complex argument in real terms."
             )

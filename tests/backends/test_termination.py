@@ -56,10 +56,16 @@ def test_a_tiny_right_hand_side_is_not_met_by_zero():
     assert failures(form, [0, 0], [0, 0], [4e-7, 0]) == {"primal"}
 
 
-def test_small_data_makes_the_floors_small():
+def test_a_row_of_tiny_terms_is_not_met_by_being_tiny():
     form = form_of(cp.Minimize(cp.sum(v)), v[0] + v[1] >= 0, v[0] + 2 * v[1] <= 1)
-    assert failures(form, [-1e-8, 0], [1, 0], [0, -1e-8]) == set()
-    assert failures(form, [-1e-8, 0], [1, 0], [0, -1e-8], guess=1e-8) == {"primal", "gap"}
+    assert failures(form, [-1e-8, 0], [1, 0], [0, -1e-8]) == {"primal"}
+    assert failures(form, [-1e-10, 0], [1, 0], [0, -1e-10]) == set()
+    assert failures(form, [-1e-10, 0], [1, 0], [0, -1e-10], guess=1e-10) == {"primal", "gap"}
+
+
+def test_a_residual_that_is_small_only_beside_a_huge_price():
+    form = form_of(cp.Minimize(1e9 * cp.sum(v) + v[0]), v[0] + v[1] >= 0, v[0] + 2 * v[1] <= 1)
+    assert failures(form, [0, 0], [1e9, 0], [0, 0]) == {"dual"}
 
 
 @pytest.mark.parametrize("cost", [[1, 0], [1, 2]])
@@ -143,7 +149,7 @@ def test_a_point_that_a_long_step_left_off_a_folded_set():
 def test_small_residuals_with_a_large_gap():
     form = form_of(cp.Minimize(1e6 * cp.sum(v)), v[0] + v[1] >= 0, v[0] + 2 * v[1] <= 1)
     assert failures(form, [0, 0], [1e6, 0], [0, 0]) == set()
-    assert failures(form, [1e-7, 0], [1e6, 0], [0, 1e-7]) == {"gap"}
+    assert failures(form, [1e-10, 0], [1e6, 0], [0, 1e-10]) == {"gap"}
 
 
 def test_a_multiplier_that_was_rounded_away():

@@ -152,6 +152,8 @@ def test_every_rule_of_the_table_is_met():
     for cost in EVERY_ATOM:
         near = sum(cp.sum_squares(v - 1) for v in cost.variables())
         value = cp.Problem(cp.Minimize(cost + near)).solve(solver="PDHG", warm_start=False)
+        for variable in cost.variables():
+            variable.value = None
         assert value == pytest.approx(
             cp.Problem(cp.Minimize(cost + near)).solve(solver="SCS", eps=1e-7), 1e-4, 1e-4
         )

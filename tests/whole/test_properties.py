@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from grammar import DISGUISES, optimality_error, random_model, reference, verdict, verdict_in_disguise
-from hypothesis import assume, given, settings
+from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -21,7 +21,7 @@ def expected(seed):
 def assert_right(trial, *strategies):
     """Every model that has a reference is finished, and right."""
 
-    @settings(max_examples=40, derandomize=True, deadline=None, database=None)
+    @settings(max_examples=40, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
     @given(seeds, solvers, st.tuples(*strategies))
     def one(seed, solver, choices):
         assume(expected(seed) is not None)
@@ -55,23 +55,16 @@ def test_order_and_spelling_change_nothing():
     assert_right(trial, st.booleans(), st.booleans())
 
 
-def has_far_minimisers(seed):
-    problem = random_model(seed)
-    v = cp.hstack([cp.vec(variable, order="F") for variable in problem.variables()])
-    rules = [*problem.constraints, problem.objective.expr <= expected(seed)[1] + 1e-3, cp.abs(v) <= 1e4]
-    direction = np.sin(np.arange(1, v.size + 1))
-    return any(cp.Problem(cp.Maximize(s * direction @ v), rules).solve("CLARABEL") > 1e3 for s in (1, -1))
-
-
 @pytest.mark.parametrize("kind", DISGUISES)
 def test_a_disguise_changes_nothing(kind, solver):
-    """One case may end unfinished: noise tilts a ray of minimisers, so that the optimum lies beyond 1e15."""
+    """Only noise may leave a run unfinished, at the right value: a slope of 1e-22 is beyond float64."""
     for seed in (seed for seed in range(100, 130) if expected(seed) and expected(seed)[0] == "optimal"):
         found = verdict_in_disguise(seed, kind, expected(seed), solver)
-        allowed = {"right", "no reference"} if kind == "noise" else {"right"}
-        assert found in allowed or ((kind, found) == ("noise", "unfinished") and has_far_minimisers(seed)), (
-            seed
-        )
+        if (kind, found) == ("noise", "unfinished"):
+            value = random_model(seed, disguise=kind).solve(solver=solver, max_iters=1000)
+            assert value == pytest.approx(expected(seed)[1], rel=1e-4), seed
+        else:
+            assert found == "right" or (kind, found) == ("noise", "no reference"), seed
 
 
 def test_the_first_models_are_all_finished(solver):

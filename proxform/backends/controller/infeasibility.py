@@ -8,14 +8,14 @@ import numpy as np
 
 from proxform.arrays import Array, largest
 from proxform.backends.checks.certificates import descent_ray, infeasibility
-from proxform.backends.checks.verdicts import Verdict
+from proxform.backends.checks.verdicts import Verdict, estimated, tested
 from proxform.backends.controller.tasks import Controls, Result, Task
 from proxform.backends.controller.track import Track
 from proxform.backends.pdhg.default import RestartedPDHG
 from proxform.backends.workspace import Workspace
 from proxform.form import Point, ProxForm
 
-WALK, WALK_STEPS = 1e3, 1000  # a ray is followed until x and the objective grow so much, for so many steps
+WALK, WALK_STEPS = 1e3, 500  # a ray is followed to so many times the data's size, for at most so many steps
 ADAPTS = 20  # a side run adapts its step sizes during the first of so many equal parts of its steps
 
 
@@ -49,23 +49,34 @@ class Detector:
         if found.status != "optimal":
             found.reason += "" if found.farkas else ", on a ray with no feasible point"
             return found if found.farkas else replace(found, best=base)
-        task = Task(start, switches, "a ray is confirmed by a feasible point far along it", steps=WALK_STEPS)
-        if self._is_feasible_far_along(ray, found.best.at.x, task):
+        if self._is_feasible_far_along(ray, found.best.at.x):
             return Result("unbounded", "the objective falls along a feasible ray", base, ray=ray)
+        self.next_walk = 3 * self.track.progress.steps
         return None
 
-    def _is_feasible_far_along(self, ray: Array, x: Array, task: Task) -> bool:
-        """A ray meets a heavy row only to a share of its terms, but a feasible point must meet it."""
-        form, E, now = self.work.form, self.work.scaling.E, self.track.first_order[-1].at
-        size = max(self.work.scaling.primal, largest(x / E), largest(now.x / E))
-        way = WALK * size * ray / largest(ray / E)
+    def _is_feasible_far_along(self, ray: Array, x: Array) -> bool:
+        """A ray meets a heavy row only to a share of its terms, but a feasible point must meet it.
+
+        Fixed step sizes keep the search near its start, if any feasible point is near.
+        """
+        form, scaling = self.work.form, self.work.scaling
+        D, E, primal = scaling.D, scaling.E, scaling.primal
+        way = max(WALK * primal, largest(x / E)) * ray / largest(ray / E)
         if not (form.has_callables or any(block.atom.endless for block in (*form.g, *form.h))):
-            fall = form.value(x) - form.value(x + way)
-            way *= np.clip(np.nan_to_num(WALK * abs(now.objective) / np.float64(fall)), 1, WALK**3)
-        found = self._afresh(task, form.feasibility(), x + way)
-        near = found.status == "optimal" and largest((found.best.at.x - x - way) / E) < largest(way / E) / 10
-        self.next_walk = 3 * self.track.progress.steps
-        return near
+            here, data = form.value(x), primal / D.min(initial=np.inf)
+            fall = np.float64(here - form.value(x + way))
+            way *= np.clip(np.nan_to_num((abs(here) + WALK * data) / fall), 1, WALK**4)
+        task = Task(
+            partial(RestartedPDHG, anderson=False, adapt_for=0),
+            self.controls.switches._replace(polish=False, working_sets=False, rescale=False),
+            "a ray is confirmed by a feasible point far along it",
+            steps=WALK_STEPS,
+            side_runs=False,
+        )
+        found = self._afresh(task, feasibility := form.feasibility(), x + way).best
+        work = Workspace(feasibility, self.work.eps)
+        alone = estimated(work, Point(found.at.x, 0 * found.at.y, found.at.z, np.zeros(x.size).copy))
+        return tested(work, alone.at).passed and largest((found.at.x - x - way) / E) < largest(way / E) / 2
 
     def side_run(self) -> Result | None:
         """Step sizes that keep adapting disturb the drift, so a side run starts afresh and soon fixes them.
