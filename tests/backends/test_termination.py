@@ -119,19 +119,9 @@ def test_the_multiplier_of_a_sum_is_not_negligible_in_one_entry_alone():
     assert "dual" in failures(form, [0, 1], s=[-2e-9, -1])
 
 
-def test_a_slope_that_curvature_or_an_inactive_row_soon_stops_is_excused():
+def test_a_slope_that_curvature_soon_stops_is_excused():
     assert failures(form_of(cp.Minimize(cp.square(x))), 1e-5) == set()
     assert "dual" in failures(form_of(cp.Minimize(1e-9 * cp.square(x) + 1e-5 * x)), 0)
-    form = form_of(cp.Minimize(1e-9 * v[0]), v[0] + v[1] >= -1, v[0] - v[1] >= -1)
-    assert failures(form, [0, 0], [0, 0], [0, 0]) == set()
-
-
-def test_an_inactive_term_excuses_a_slope_only_if_it_outweighs_it():
-    def form(slope):
-        return form_of(cp.Minimize(slope * v[0] + cp.pos(v[1] - v[0]) + cp.pos(-v[1] - v[0])))
-
-    assert "dual" not in failures(form(1.9), [0, 0], [0, 0], [0, 0])
-    assert "dual" in failures(form(2.1), [0, 0], [0, 0], [0, 0])
 
 
 def test_the_rounding_of_a_shift_is_no_obstacle():

@@ -68,11 +68,6 @@ def dual_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: f
         errors[curved] = np.minimum(
             errors[curved], dot(r[curved], r[curved] / curvature[curved]) / terms.objective
         )
-    if (inactive := (errors > eps) & (terms.forces == 0)).any():
-        move = np.where(inactive, -eps * terms.objective / np.count_nonzero(inactive) / r, 0.0)
-        squares = form.h.pool(form.K.apply(move) ** 2)
-        y, s = resistance(form, at, move, np.clip(TIGHT * squares / (eps * terms.objective), 1e-100, 1e100))
-        errors[inactive & ((move * s > 0) | (move * (form.K.adjoint(y) + r) > 0))] = 0.0
     return largest(errors)
 
 
@@ -109,17 +104,12 @@ def leeway(part: Blocks, z: Array, y: Array, size: Array, budget: float) -> Arra
 
 
 def obstacles(form: ProxForm, at: Candidate, move: Array) -> tuple[Array, Array]:
-    """The rows and the entries of x that resist after the move."""
-    y, s = resistance(form, at, move, 1.0)
-    return y != 0, s != 0
-
-
-def resistance(form: ProxForm, at: Candidate, move: Array, step: Array | float) -> tuple[Array, Array]:
-    """After the move: the slopes of h, as a prox with this step finds them, and the normals of g's domain."""
+    """The rows that have a slope after the move, and the entries of x that it takes out of g's domain."""
     x, z = at.x + move, at.z + form.K.apply(move)
-    y, s = z - form.h.prox(z, step), x - form.g.nearest(x, np.ones(x.size))
-    y *= np.abs(y) > ROUNDING * (np.abs(z) + form.h.shifts)
-    return y / step, s * (np.abs(s) > ROUNDING * (np.abs(x) + form.g.shifts))
+    y, s = z - form.h.prox(z, 1.0), x - form.g.nearest(x, np.ones(x.size))
+    return np.abs(y) > ROUNDING * (np.abs(z) + form.h.shifts), np.abs(s) > ROUNDING * (
+        np.abs(x) + form.g.shifts
+    )
 
 
 def gap_error(form: ProxForm, at: Candidate, terms: Terms, eps: float) -> float:
