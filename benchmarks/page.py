@@ -8,6 +8,7 @@ from pathlib import Path
 
 import psutil
 
+os.environ.setdefault("PROXFORM_JIT", "always")  # the steady state: first use is measured apart
 DOCS = Path(__file__).parents[1] / "docs"
 
 

@@ -19,6 +19,11 @@ COUNTING = 300  # of a sparse matrix whose factor's entries are counted under a 
 DISSECTION = 1500  # of a sparse matrix that METIS orders
 FLOP = 0.025  # one floating-point operation of dense linear algebra
 
+# Kernels.
+NUMBA_START, COMPILING, LOADING = 4e8, 4e8, 1e7  # its import; one kernel, afresh or from the cache
+NUMPY_CALLS, NUMPY_ENTRY = 3000, 1.5  # what a kernel's NumPy twin loses, in a call and for each entry
+PYTHON_ENTRY = 2000  # what its loop loses as plain Python
+
 # What typical runs take.
 FACTORED_STEPS, FACTORS = 90, 7  # Douglas-Rachford splitting
 INTERIOR_STEPS, INTERIOR_SOLVES = 18, 4  # the interior-point method, and the solves in one of its steps

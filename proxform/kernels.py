@@ -1,65 +1,142 @@
-"""The decorator that turns a loop into a compiled kernel."""
+"""Loops that Numba compiles, once the work that they have done without it would have paid for that.
+
+Until then a kernel runs as its NumPy twin, or else as plain Python. `PROXFORM_JIT` overrides this.
+"""
 
 import functools
+import os
+import threading
 import time
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import numpy as np
+
+from proxform import costs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+MODES = "auto", "always", "never"
 COMPILE_SECONDS: list[float] = []  # for each kernel so far, so that a comparison can leave them out
 _HELPERS: list[Callable[..., Any]] = []  # that Numba has not been told of yet
+_lock = threading.RLock()
+_listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
 
 
-def kernel(loop: Function, liberties: tuple[str, ...] = ("contract",)) -> Function:
-    """Compile `loop` with Numba at its first call, so that importing the package compiles nothing.
+def mode() -> str:
+    if (chosen := os.environ.get("PROXFORM_JIT") or "auto") not in MODES:
+        raise ValueError(f"PROXFORM_JIT must be one of {', '.join(MODES)}, not {chosen!r}.")
+    return chosen
 
-    Of the fast-math liberties only fused multiply-add is safe everywhere: others break infinite bounds.
+
+@contextmanager
+def announcing(listener: Callable[[str], None] | None) -> Iterator[None]:
+    """The listener is told before each pause to compile."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+class Kernel:
+    """`effort` is what the uncompiled version loses, in nanoseconds for each entry of the largest argument.
+
+    Of the fast-math liberties only fused multiply-add is safe everywhere: others break infinite bounds. A
+    `summing` kernel may also add in any order, which lets its sums use vector instructions.
     """
-    compiled = None
 
-    @functools.wraps(loop)
-    def call(*arguments: Any) -> Any:
-        nonlocal compiled
-        if compiled is None:
-            started = time.perf_counter()
-            compiled = _compile(loop, arguments, liberties)
+    lost_by_all = 0.0
+
+    def __init__(
+        self,
+        loop: Callable[..., Any],
+        twin: Callable[..., Any] | None = None,
+        effort: float | None = None,
+        summing: bool = False,
+        price: float = costs.COMPILING,
+    ) -> None:
+        self.loop, self.twin, self.summing, self.price = loop, twin or loop, summing, price
+        self.effort = effort or (costs.PYTHON_ENTRY if twin is None else costs.NUMPY_ENTRY)
+        self.compiled: Any = None
+        self.lost, self.next_look = 0.0, 0.0
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self.compiled is None:
+            size = max(getattr(argument, "size", 0) for argument in arguments)
+            if not self.pays(costs.NUMPY_CALLS + self.effort * size):
+                with np.errstate(all="ignore"):
+                    return self.twin(*arguments)
+        return self.compiled(*arguments)
+
+    def pays(self, loss: float) -> bool:
+        """Whether to use the compiled loop, given the nanoseconds that doing without it would now lose."""
+        if self.compiled is not None:
+            return True
+        self.lost += loss
+        Kernel.lost_by_all += loss
+        if self.lost >= self.next_look:
+            with _lock:
+                self._look()
+        return self.compiled is not None
+
+    def _look(self) -> None:
+        """Numba starts when all kernels together have lost enough. Loading one then costs little."""
+        self.next_look = self.lost + costs.LOADING
+        due = mode() == "always" or self.lost > self.price + costs.NUMBA_START * (not COMPILE_SECONDS)
+        loads = self.lost > costs.LOADING and Kernel.lost_by_all > costs.NUMBA_START
+        if self.compiled is None and mode() != "never" and (due or (loads and self._is_cached)):
+            self.compiled = self._dispatcher
+
+    @functools.cached_property
+    def _is_cached(self) -> bool:
+        with suppress(Exception):
+            return bool(self._dispatcher._cache._cache_file._load_index())
+        return False
+
+    @functools.cached_property
+    def _dispatcher(self) -> Any:
+        started = time.perf_counter()
+        import numba.extending
+
+        for function in _HELPERS:
+            numba.extending.register_jitable(error_model="numpy", fastmath={"contract"}, forceinline=True)(
+                function
+            )
+        _HELPERS.clear()
+        liberties = {"contract", "reassoc"} if self.summing else {"contract"}
+        options = {"nogil": True, "error_model": "numpy", "fastmath": liberties}
+        if numba.config.DISABLE_JIT:
+            return self.loop
+        try:
+            dispatcher = numba.njit(cache=True, **options)(self.loop)
+        except RuntimeError:  # no folder to cache in is writable
+            dispatcher = numba.njit(**options)(self.loop)
+        _survive_failures(dispatcher._cache)
+        dispatcher.compile = functools.partial(self._compile, dispatcher.compile)
+        COMPILE_SECONDS.append(time.perf_counter() - started)
+        return dispatcher
+
+    def _compile(self, original: Callable[[Any], Any], signature: Any) -> Any:
+        if (listener := _listener.get()) is not None and not self._is_cached:
+            listener(f"Compiling the kernel {self.loop.__name__.strip('_')}, once for this installation")
+        started = time.perf_counter()
+        try:
+            return original(signature)
+        finally:
             COMPILE_SECONDS.append(time.perf_counter() - started)
-        return compiled(*arguments)
-
-    return cast(Function, call)
 
 
-def summing_kernel(loop: Function) -> Function:
-    """A kernel that may add in any order, which lets its sums use vector instructions."""
-    return kernel(loop, ("contract", "reassoc"))
+def kernel(twin: Callable[..., Any] | None = None, **traits: Any) -> Callable[[Callable[..., Any]], Kernel]:
+    return lambda loop: Kernel(loop, twin, **traits)
 
 
 def helper(function: Function) -> Function:
     """A function that the kernels of its own file may call."""
     _HELPERS.append(function)
     return function
-
-
-def _compile(loop: Callable[..., Any], arguments: tuple[Any, ...], liberties: tuple[str, ...]) -> Any:
-    import numba.extending
-
-    options = {"nogil": True, "error_model": "numpy", "fastmath": set(liberties)}
-    if numba.config.DISABLE_JIT:
-        return loop
-    for function in _HELPERS[:]:
-        numba.extending.register_jitable(error_model="numpy", fastmath={"contract"}, forceinline=True)(
-            function
-        )
-    _HELPERS.clear()
-    try:
-        compiled = numba.njit(cache=True, **options)(loop)
-    except RuntimeError:  # no folder to cache in is writable
-        compiled = numba.njit(**options)(loop)
-    _survive_failures(compiled._cache)
-    compiled.compile(tuple(map(numba.typeof, arguments)))
-    return compiled
 
 
 def _survive_failures(cache: Any) -> None:

@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import matplotlib
@@ -7,6 +8,8 @@ import pytest
 import proxform  # noqa: F401
 
 matplotlib.use("Agg")
+# A kernel that is compiled in mid-run changes the rounding, and some tests compare runs exactly.
+os.environ.setdefault("PROXFORM_JIT", "always")
 
 
 @pytest.fixture

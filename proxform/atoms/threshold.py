@@ -6,7 +6,7 @@ from proxform.arrays import Array
 from proxform.kernels import kernel
 
 
-@kernel
+@kernel(effort=5000, price=1e9)
 def balance(V: Array, a: Array, step: Array, lower: Array, upper: Array, total: Array) -> Array:
     """For each row, the λ at which Σ a·clip(v − λ·step·a, lower, upper) equals `total`.
 

@@ -87,7 +87,7 @@ def _expander(pattern: Matrix) -> int:
     return size if np.median(np.count_nonzero(reached, axis=0)) > size / 2 else 0
 
 
-@kernel
+@kernel(effort=4000, price=6e8)
 def _count(starts: Array, rows: Array, order: Array, rank: Array, limit: float) -> tuple[float, float]:
     """Row j of the factor is the set of paths up the elimination tree from the entries of row j."""
     parent, visited, counts = np.full(order.size, -1), np.full(order.size, -1), np.zeros(order.size)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dpotrf
 
-from proxform.arrays import Array, Matrix, dense
+from proxform.arrays import Array, Matrix, dense, scaled
 from proxform.kernels import kernel
 from proxform.linalg.threads import blas_threads
 
@@ -47,12 +47,14 @@ class Gram:
         if (same := np.array_equal(weights, self.weights)) and self.kept is not None:
             G[:] = self.kept
             return G
-        if sp.issparse(A):
+        if sp.issparse(A) and not _add_outer_products.pays(2e5 + 8 * A.nnz**2 / max(A.shape[0], 1)):
+            G[:] = (A.T @ scaled(A, weights)).toarray()
+        elif sp.issparse(A):
             G[:] = 0.0
             _add_outer_products(G, A.indptr.astype(np.uint64), A.indices.astype(np.uint32), A.data, weights)
         else:
-            scaled = A * np.sqrt(weights)[:, None]
-            np.matmul(scaled.T, scaled, out=G)
+            root = scaled(A, np.sqrt(weights))
+            np.matmul(root.T, root, out=G)
         if self.base is not None:
             G += self.base
         self.weights, self.kept = weights, G.copy() if same or self.weights is None else None
@@ -65,7 +67,7 @@ def _in_order(A: Matrix) -> Matrix:
     return A
 
 
-@kernel
+@kernel()
 def _add_outer_products(G: Array, starts: Array, columns: Array, values: Array, weights: Array) -> None:
     """On and above the diagonal, which is all that the factorisation reads."""
     for i in range(weights.size):

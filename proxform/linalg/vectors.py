@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from proxform.arrays import Array
-from proxform.kernels import kernel, summing_kernel
+from proxform.arrays import Array, norm
+from proxform.kernels import kernel
 
 
-@kernel
+@kernel(lambda a, x, b, y, c, z: a * x + b * y + c * z)
 def combine(a: float, x: Array, b: float, y: Array, c: float, z: Array) -> Array:
     """a·x + b·y + c·z"""
     out = np.empty(x.size)
@@ -20,7 +20,7 @@ def extrapolate(new: Array, old: Array, theta: float) -> Array:
     return combine(1.0 + theta, new, -theta, old, 0.0, old)
 
 
-@kernel
+@kernel(lambda x, w, y: x + w * y)
 def add_product(x: Array, w: Array, y: Array) -> Array:
     """x + w∘y"""
     out = np.empty(x.size)
@@ -29,7 +29,7 @@ def add_product(x: Array, w: Array, y: Array) -> Array:
     return out
 
 
-@kernel
+@kernel(lambda w, x, y: w * (x - y))
 def weighted_difference(w: Array, x: Array, y: Array) -> Array:
     """w∘(x − y)"""
     out = np.empty(x.size)
@@ -38,7 +38,7 @@ def weighted_difference(w: Array, x: Array, y: Array) -> Array:
     return out
 
 
-@summing_kernel
+@kernel(lambda w, x, y: norm(w * (x - y)), summing=True)
 def weighted_distance(w: Array, x: Array, y: Array) -> float:
     """‖w∘(x − y)‖"""
     total = 0.0
@@ -47,7 +47,7 @@ def weighted_distance(w: Array, x: Array, y: Array) -> float:
     return np.sqrt(total)
 
 
-@kernel
+@kernel(lambda q, x, c, force: q * x + c + force)
 def slope(q: Array, x: Array, c: Array, force: Array) -> Array:
     """q∘x + c + force"""
     out = np.empty(x.size)

@@ -9,6 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from proxform import kernels
 from proxform.backends.controller import loop
 from proxform.backends.controller.progress import ALL_OFF, Switches
 from proxform.backends.controller.tasks import FIRST, Controls, Result, Task
@@ -71,7 +72,7 @@ def solve(
     observer = Observer(options, verbose, started, source.problem.variables(), source.values, model.sign)
     observer.begin(f"{form.size} variables, {len(form.g)} blocks in g, {form.h.size} rows in h", start.x)
     ready = time.perf_counter()
-    with closing(observer):
+    with closing(observer), kernels.announcing(observer.pause):
         result = run(options, work, start, observer)
         if form.convex and result.status == "optimal":
             result = into_domain(reduced, work, result, partial(_resume, options, observer))

@@ -3,13 +3,15 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial, reduce
+from functools import cache, cached_property, partial, reduce
 from itertools import pairwise
 from operator import iadd
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 
+from proxform import costs
 from proxform.arrays import Array, Matrix
 from proxform.kernels import helper, kernel
 
@@ -18,6 +20,7 @@ Side: TypeAlias = tuple[Array, Array]  # the first row or column of each tile, a
 
 HEIGHT, WIDTH = 2**14, 2**11  # of a tile: its parts of the two vectors fit in a core's own caches
 SHARE = 150_000  # nonzeros that are worth a thread of their own
+TILES_SAVE = 400  # nanoseconds for each nonzero, over a typical run
 PLAIN = -1.0  # in place of a power
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -33,7 +36,8 @@ def layout(A: Matrix) -> "Rows | Tiles":
     if A.nnz < max(2 * SHARE, 100 * (A.shape[0] / HEIGHT) * (A.shape[1] / WIDTH)):
         return Rows(A)
     sample = np.linspace(1, A.nnz - 1, 101, dtype=int)
-    return Tiles(A) if np.median(np.abs(A.indices[sample] - A.indices[sample - 1])) > WIDTH else Rows(A)
+    jumps = np.median(np.abs(A.indices[sample] - A.indices[sample - 1])) > WIDTH
+    return Tiles(A) if jumps and all(k.pays(TILES_SAVE * A.nnz) for k in (_add_tiles, _tiled)) else Rows(A)
 
 
 class Rows:
@@ -44,15 +48,27 @@ class Rows:
         self.shape = A.shape if A.format == "csr" else A.shape[::-1]
         columns = A.indices.view(np.uint32) if A.indices.itemsize == 4 else A.indices.astype(np.uint32)
         starts = A.indptr.astype(np.uint64)
-        self.entries = starts, columns, values, power
+        self.entries, self.A = (starts, columns, values, power), A
+        self.loss = costs.NUMPY_CALLS + A.nnz / 2  # of a product by SciPy, which is also on one thread
         self.shares = [slice(top, end) for top, end in pairwise(_cuts(starts, A.shape))]
 
+    @cached_property
+    def by_scipy(self) -> tuple[Matrix, Matrix]:
+        *_, values, power = self.entries
+        values = values if power == PLAIN else np.abs(values) ** power if power else 1.0 * (values != 0)
+        lines = sp.csr_array((values, self.A.indices, self.A.indptr), self.shape)
+        return lines, lines.T
+
     def apply(self, x: Array) -> Array:
+        if not _gather.pays(self.loss):
+            return self.by_scipy[0] @ x
         if len(self.shares) == 1:
             return _gather(*self.entries, x)
         return np.concatenate(_shared(lambda rows: _gather(*self._part(rows), x), self.shares))
 
     def adjoint(self, y: Array) -> Array:
+        if not _scatter.pays(self.loss):
+            return self.by_scipy[1] @ y
         if len(self.shares) == 1:
             return _scatter(*self.entries, y, self.shape[1])
         return reduce(
@@ -115,7 +131,7 @@ def _entry(value: float, power: float) -> float:
     )
 
 
-@kernel
+@kernel()
 def _gather(starts: Array, columns: Array, values: Array, power: float, x: Array) -> Array:
     out = np.empty(starts.size - 1)
     for i in range(out.size):
@@ -131,7 +147,7 @@ def _gather(starts: Array, columns: Array, values: Array, power: float, x: Array
     return out
 
 
-@kernel
+@kernel()
 def _scatter(starts: Array, columns: Array, values: Array, power: float, y: Array, size: int) -> Array:
     out = np.zeros(size)
     for i in range(starts.size - 1):
@@ -142,7 +158,7 @@ def _scatter(starts: Array, columns: Array, values: Array, power: float, y: Arra
     return out
 
 
-@kernel
+@kernel()
 def _tiled(starts: Array, columns: Array, values: Array, down: int, across: int) -> tuple[Array, ...]:
     """A counting sort by tile: where each tile starts, and each nonzero's row and column in it, and value."""
     counts = np.zeros(down * across + 1, np.int64)
@@ -160,7 +176,7 @@ def _tiled(starts: Array, columns: Array, values: Array, down: int, across: int)
     return firsts, row, column, value
 
 
-@kernel
+@kernel()
 def _add_tiles(
     starts: Array, values: Array, target: Side, source: Side, x: Array, out: Array, tiles: Array
 ) -> Array:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from proxform import costs
 from proxform.arrays import Array, Matrix, dot
 from proxform.free_memory import fits
-from proxform.kernels import summing_kernel
+from proxform.kernels import kernel
 from proxform.operators.base import Operator
 from proxform.operators.layouts import Products, products
 
@@ -190,7 +190,15 @@ def raised(entries: Matrix, power: float) -> Matrix:
     return entries * entries if power == 2 else abs(entries) ** power if power else 1.0 * (entries != 0)
 
 
-@summing_kernel
+def _raised_by_blocks(A: Array, power: float, x: Array, along_rows: bool) -> Array:
+    height = max(WORTH_SKIPPING // A.shape[1], 1)
+    blocks = [slice(top, top + height) for top in range(0, len(A), height)]
+    if along_rows:
+        return np.concatenate([raised(A[rows], power) @ x for rows in blocks])
+    return sum((x[rows] @ raised(A[rows], power) for rows in blocks), np.zeros(A.shape[1]))
+
+
+@kernel(_raised_by_blocks, summing=True)
 def _raised_product(A: Array, power: float, x: Array, along_rows: bool) -> Array:
     out, line = np.zeros(A.shape[0 if along_rows else 1]), np.empty(A.shape[1])
     for i in range(len(A)):

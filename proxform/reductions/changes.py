@@ -77,7 +77,13 @@ def mark(value: Any) -> Any:
     return value
 
 
-@kernel
+def _checksum_at_once(words: Array) -> int:
+    mixed = words + np.arange(words.size, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
+    return int((mixed ^ (mixed >> np.uint64(29))).sum() >> np.uint64(1))
+
+
+@kernel(_checksum_at_once, effort=4)
 def _checksum(words: Array) -> int:
     """Each word is scrambled with its place, so that no swap and no pair of changes cancels by design."""
     total = np.uint64(0)

@@ -186,7 +186,7 @@ class NegEntropy(Atom):
         return model.entropy(X, 1.0, size, size)
 
 
-@kernel
+@kernel(lambda v, t, left, right: v - np.minimum(np.maximum(v, t * left), t * right))
 def _soft_threshold(v: Array, t: Array, left: Array, right: Array) -> Array:
     x = np.empty(v.size)
     for i in range(v.size):

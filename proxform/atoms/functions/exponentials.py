@@ -6,8 +6,9 @@ The system's exp and log take one number at a time, and would cost several times
 from math import factorial
 
 import numpy as np
+from scipy.special import expit, wrightomega
 
-from proxform.arrays import Array
+from proxform.arrays import Array, largest, row_maxima
 from proxform.kernels import helper, kernel
 
 LN2_HIGH, LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first has 21 trailing zero bits
@@ -65,7 +66,7 @@ def _omega(z: Array, w: Array) -> None:
         w[i] = e * (1 + change * (1 + change / 2))
 
 
-@kernel
+@kernel(wrightomega, effort=80)
 def omega(z: Array) -> Array:
     """Wright's function."""
     w = np.empty(z.size)
@@ -73,7 +74,7 @@ def omega(z: Array) -> Array:
     return w
 
 
-@kernel
+@kernel(lambda v, t: t * wrightomega(v / t - 1 - np.log(t)), effort=80, price=1e9)
 def entropy_prox(v: Array, t: Array) -> Array:
     x, z = np.empty(v.size), np.empty(BATCH)
     for top in range(0, v.size, BATCH):
@@ -86,7 +87,20 @@ def entropy_prox(v: Array, t: Array) -> Array:
     return x
 
 
-@kernel
+def _logistic_at_once(v: Array, t: Array) -> Array:
+    target, long = np.minimum(v, t - v), np.maximum(t, 8.0)
+    x = np.minimum(
+        np.minimum(target, 0.0), np.where(t > 8, np.log(2 * (np.abs(target) + np.log(long)) / long), 0)
+    )
+    for _ in range(100):
+        p = expit(x)
+        x -= (change := (x - target + t * p) / (1 + t * p * (1 - p)))
+        if not largest(change) > 1e-7:
+            break
+    return np.where(v > t / 2, -x, x)
+
+
+@kernel(_logistic_at_once, effort=100, price=1e9)
 def logistic_prox(v: Array, t: Array) -> Array:
     """Solve x + t/(1 + e⁻ˣ) = v. By symmetry x ≤ 0, where Newton's method descends to the root."""
     out, target = np.empty(v.size), np.empty(BATCH)
@@ -113,7 +127,19 @@ def logistic_prox(v: Array, t: Array) -> Array:
     return out
 
 
-@kernel
+def _log_sum_exp_at_once(V: Array, t: Array) -> Array:
+    Z = V - row_maxima(V)
+    change = np.log(np.exp(Z).sum(axis=1) / t) - t
+    for _ in range(100):
+        R = 1 / (1 + (W := wrightomega(Z := Z - change[:, None])))
+        excess, slope, bend = W.sum(axis=1) - t, (W * R).sum(axis=1), (W * R**3).sum(axis=1)
+        change = excess / (slope - np.minimum(excess * bend / slope, slope) / 2)
+        if not (np.abs(excess) > 1e-5 * slope + 1e-14 * t).any():
+            break
+    return V - wrightomega(Z - change[:, None])
+
+
+@kernel(_log_sum_exp_at_once, effort=500, price=2e9)
 def log_sum_exp_prox(V: Array, t: Array) -> Array:
     """x = v − ω(v − c), where c makes the ω sum to t.
 
@@ -126,9 +152,9 @@ def log_sum_exp_prox(V: Array, t: Array) -> Array:
         W, steps = X[top : top + height], t[top : top + height]
         z, w, r = Z[: len(W)].ravel(), W.ravel(), R.ravel()
         for i in range(len(W)):
-            largest = V[top + i].max()
+            most = V[top + i].max()
             for j in range(width):
-                Z[i, j] = V[top + i, j] - largest
+                Z[i, j] = V[top + i, j] - most
         for k in range(z.size):
             w[k] = _exp(z[k])
         for i in range(len(W)):  # no ω exceeds t, so each is at least e^(v − c − t)

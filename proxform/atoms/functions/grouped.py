@@ -149,7 +149,7 @@ def _largest(model: Builder, k: float, X: Linear, size: Array) -> Linear:
     return k * level + model.above(size, X - level, 0.0).sum()
 
 
-@kernel
+@kernel(lambda V, t: V * np.maximum(1 - t / np.maximum(row_norms(V), 1e-300), 0)[:, None])
 def _group_threshold(V: Array, t: Array) -> Array:
     X = np.empty(V.shape)
     if V.shape[1] == 2:  # image gradients and complex numbers: a loop of fixed width vectorises
@@ -168,7 +168,7 @@ def _group_threshold(V: Array, t: Array) -> Array:
     return X
 
 
-@kernel
+@kernel(effort=8000)
 def _relative_entropy_prox(V: Array, t: Array) -> Array:
     """With r = log(x/y) and all in units of t: x = a − 1 − r, y = b + eʳ, and x = y·eʳ fixes r."""
     X = np.zeros(V.shape)

@@ -182,7 +182,7 @@ def _log_mean(u: Array, w: Array, p: float) -> float:
     return np.log(top) + (np.log((w * (u / top) ** p).sum()) / p if 0 < top < np.inf else 0.0)
 
 
-@kernel
+@kernel(effort=12_000)
 def _roots(v: Array, c: Array, q: float) -> Array:
     x = np.empty(v.size)
     for i in range(v.size):
@@ -190,7 +190,7 @@ def _roots(v: Array, c: Array, q: float) -> Array:
     return x
 
 
-@kernel
+@kernel(lambda X, w, p: np.exp([_log_mean(x, weights, p) for x, weights in zip(X, w)]))
 def _means(X: Array, w: Array, p: float) -> Array:
     means = np.empty(len(X))
     for i in range(len(X)):
@@ -198,7 +198,7 @@ def _means(X: Array, w: Array, p: float) -> Array:
     return means
 
 
-@kernel
+@kernel(effort=60_000, price=2e9)
 def _unit_mean(V: Array, T: Array, w: Array, p: float, radius: Array) -> Array:
     """x = N·u, where N·u ± λ·t·w·u^(p−1) = v in each entry, and u has the mean 1.
 

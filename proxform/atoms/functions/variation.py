@@ -55,7 +55,7 @@ class TotalVariation(Atom):
         return ((self.prox(v, step) - v) / step).reshape(-1, self.width).cumsum(axis=1)[:, :-1].ravel()
 
 
-@kernel
+@kernel(effort=5000, price=1e9)
 def _fuse(V: Array, step: Array, left: Array, right: Array) -> Array:
     """Minimise over x₀, x₁, … in turn, then read the solution backwards.
 

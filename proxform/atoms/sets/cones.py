@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxform.arrays import Array, Matrix
+from proxform.arrays import Array, Matrix, row_norms
 from proxform.atoms.base import Set
 from proxform.atoms.conic.builder import WIDEST, Builder
 from proxform.atoms.conic.linear import Linear
@@ -117,7 +117,15 @@ def rotate(V: Array) -> Array:
     return W
 
 
-@kernel
+def _second_order_at_once(V: Array) -> Array:
+    t, length = V[:, 0], row_norms(V[:, 1:])
+    head = np.where(length <= t, t, np.maximum(t + length, 0.0) / 2)
+    return np.column_stack(
+        (head, V[:, 1:] * np.where(length <= t, 1.0, head / np.maximum(length, 1e-300))[:, None])
+    )
+
+
+@kernel(_second_order_at_once)
 def _second_order(V: Array) -> Array:
     X = np.empty(V.shape)
     for i in range(len(V)):
@@ -132,7 +140,7 @@ def _second_order(V: Array) -> Array:
     return X
 
 
-@kernel
+@kernel(effort=20_000, price=1e9)
 def _exponential(V: Array) -> Array:
     """Split (r, s, t) into a·(ρ, 1, e^ρ) in the cone and b·(1, 1 − ρ, −e^−ρ) in its polar.
 
@@ -181,7 +189,7 @@ def _exponential(V: Array) -> Array:
     return X
 
 
-@kernel
+@kernel(effort=30_000, price=1.5e9)
 def _power(V: Array, alpha: Array) -> Array:
     """The projection has |z| = r and xⱼ² − vⱼxⱼ = alphaⱼ·r·(|v_z| − r), with r = ∏ xⱼ^alphaⱼ.
 

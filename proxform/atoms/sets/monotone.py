@@ -24,7 +24,7 @@ class Monotone(Set):
     any_steps, blind, effort = True, True, 15.0
 
     def _pools(self, v: Array, step: Array) -> tuple[Array, Array]:
-        return _pool(v, step, self.linked[0], self.lower[0], self.upper[0])
+        return _pool(v, step, self.linked.ravel(), self.lower.ravel(), self.upper.ravel())
 
     def prox(self, v: Array, step: Array) -> Array:
         ends, levels = self._pools(v, step)
@@ -47,14 +47,14 @@ class Monotone(Set):
 
     def unfolded(self) -> Unfolded:
         links, pick = np.flatnonzero(self.linked), sp.eye_array(self.size).tocsr()
-        bounds = Box(np.ones(self.size), self.lower[0], self.upper[0])
+        bounds = Box(np.ones(self.size), self.lower.ravel(), self.upper.ravel())
         return Unfolded(Box.between(-np.inf, 0.0, links.size), pick[links] - pick[links + 1], bounds)
 
     def row_multipliers(self, v: Array, step: Array) -> Array:
-        return _links(v, step, *self._pools(v, step), self.lower[0], self.upper[0])[self.linked[0]]
+        return _links(v, step, *self._pools(v, step), self.lower.ravel(), self.upper.ravel())[self.linked[0]]
 
 
-@kernel
+@kernel()
 def _pool(v: Array, step: Array, linked: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Where the pools end, and their levels: each one's weighted mean, clipped to all its bounds."""
     ends, level, count = np.zeros(v.size + 1, np.int64), np.empty(v.size), 0
@@ -73,7 +73,7 @@ def _pool(v: Array, step: Array, linked: Array, lower: Array, upper: Array) -> t
     return ends[: count + 1], level[:count]
 
 
-@kernel
+@kernel()
 def _links(v: Array, step: Array, ends: Array, levels: Array, lower: Array, upper: Array) -> Array:
     """The forces of a pool add up along it. Its first lower bound, or its last upper one, takes their sum."""
     links = np.zeros(v.size)

@@ -218,7 +218,7 @@ def _magnitude(bound: Array) -> Array:
     return np.where(np.isfinite(bound), np.abs(bound), 0.0)
 
 
-@kernel
+@kernel(lambda V, shift, step, a, lower, upper: np.clip(V - shift[:, None] * step * a, lower, upper))
 def _shifted(V: Array, shift: Array, step: Array, a: Array, lower: Array, upper: Array) -> Array:
     X = np.empty(V.shape)
     for i in range(len(V)):
@@ -227,7 +227,7 @@ def _shifted(V: Array, shift: Array, step: Array, a: Array, lower: Array, upper:
     return X
 
 
-@kernel
+@kernel(lambda v, lower, upper: np.minimum(np.maximum(v, lower), upper))
 def _clip(v: Array, lower: Array, upper: Array) -> Array:
     x = np.empty(v.size)
     for i in range(v.size):

@@ -143,7 +143,14 @@ class Saddle:
         return add_product(np.concatenate((top, B.apply(x))), self.diagonal, u)
 
 
-@kernel
+def _eliminated_at_once(
+    right: Array, single: Array, others: Array, columns: Array, a: Array, R: Array
+) -> Array:
+    top, rows = np.split(right, [right.size - single.size - others.size])
+    return np.concatenate((top + np.bincount(columns, a * R * rows[single], top.size), rows[others]))
+
+
+@kernel(_eliminated_at_once)
 def _eliminated(right: Array, single: Array, others: Array, columns: Array, a: Array, R: Array) -> Array:
     n = right.size - single.size - others.size
     out = right[: n + others.size].copy()
@@ -154,7 +161,15 @@ def _eliminated(right: Array, single: Array, others: Array, columns: Array, a: A
     return out
 
 
-@kernel
+def _restored_at_once(
+    u: Array, right: Array, single: Array, others: Array, columns: Array, a: Array, R: Array
+) -> Array:
+    n, out = u.size - others.size, np.empty(right.size)
+    out[:n], out[n + others], out[n + single] = u[:n], u[n:], R * (a * u[columns] - right[n + single])
+    return out
+
+
+@kernel(_restored_at_once)
 def _restored(
     u: Array, right: Array, single: Array, others: Array, columns: Array, a: Array, R: Array
 ) -> Array:

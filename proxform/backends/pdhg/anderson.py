@@ -1,12 +1,13 @@
 """One cycle of Anderson's extrapolation of the PDHG step."""
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from proxform.arrays import Array
 from proxform.backends.metrics.base import Metric, Step
 from proxform.backends.pdhg.cycle import Cycle, End
 from proxform.free_memory import fits
-from proxform.kernels import helper, summing_kernel
+from proxform.kernels import helper, kernel
 
 DEPTHS = 5, 20  # steps that are remembered: the more, the costlier a step is beside a pass over u
 PASS = 3.0  # nanoseconds of a step, for each entry of u, that justify remembering one more
@@ -78,7 +79,16 @@ class History:
         return _extrapolated(self.U[:kept], self.gram, self.newest, self.anchor, self.scale, reach)
 
 
-@summing_kernel
+def _record_at_once(
+    F: Array, U: Array, gram: Array, row: int, u: Array, Tu: Array, anchor: Array, scale: Array, beta: float
+) -> float:
+    change = scale * (Tu - u)
+    F[row], U[row] = change, scale * (u - anchor) + beta * change
+    gram[row, : len(F)] = gram[: len(F), row] = np.einsum("ij,j->i", F, F[row], dtype=float)
+    return gram[row, row] ** 0.5
+
+
+@kernel(_record_at_once, summing=True)
 def _record(
     F: Array, U: Array, gram: Array, row: int, u: Array, Tu: Array, anchor: Array, scale: Array, beta: float
 ) -> float:
@@ -113,7 +123,18 @@ def _coefficients(gram: Array, kept: int, newest: int) -> Array:
     return c / c.sum()
 
 
-@summing_kernel
+def _extrapolated_at_once(
+    U: Array, gram: Array, newest: int, anchor: Array, scale: Array, reach: float
+) -> Array:
+    A = gram[: len(U), : len(U)].copy()
+    A.flat[:: len(U) + 1] *= 1 + RIDGE
+    A[newest, newest] = gram[newest, newest]
+    _, c, failed = dposv(A, np.ones(len(U)))
+    offset = (c / c.sum()).astype(np.float32) @ U
+    return anchor + (offset if not failed and offset @ offset <= reach * reach else U[newest]) / scale
+
+
+@kernel(_extrapolated_at_once, price=1.5e9, summing=True)
 def _extrapolated(U: Array, gram: Array, newest: int, anchor: Array, scale: Array, reach: float) -> Array:
     c, offset = _coefficients(gram, len(U), newest), np.zeros(anchor.size, np.float32)
     for i in range(len(U)):

@@ -74,6 +74,14 @@ class Observer:
             self._log(time.perf_counter() - self.started)
         return self.report
 
+    def pause(self, cause: str) -> None:
+        if self.verbose:
+            print(cause)
+        elif self._bar is not None:
+            self._bar.set_postfix_str(cause)
+        elif self.options.progress:
+            print(cause, file=sys.stderr)
+
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()

@@ -21,7 +21,7 @@ def find_chains(batch: Batch, allowed: Array, taken: Array, shortest: int) -> tu
     return _walk(rows, light.columns, light.values, taken, shortest)
 
 
-@kernel
+@kernel()
 def _walk(rows: Array, columns: Array, values: Array, taken: Array, shortest: int) -> tuple[Array, Array]:
     """Where rows compete for an entry, the earlier one wins. A cycle has no head, and is left out."""
     after, link, follows = np.full(taken.size, -1), np.full(taken.size, -1), np.zeros(taken.size, np.bool_)
