@@ -21,6 +21,7 @@ FLOP = 0.025  # one floating-point operation of dense linear algebra
 
 # Kernels.
 NUMBA_START, COMPILING, LOADING = 4e8, 4e8, 1e7  # its import; one kernel, afresh or from the cache
+COMPILING_THE_LOOP, INTERPRETED_STEP = 8e9, 70_000  # and what a step loses without that loop
 NUMPY_CALLS, NUMPY_ENTRY = 3000, 1.5  # what a kernel's NumPy twin loses, in a call and for each entry
 PYTHON_ENTRY = 2000  # what its loop loses as plain Python
 

@@ -28,7 +28,7 @@ _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", def
 def mode() -> str:
     if (chosen := os.environ.get("PROXFORM_JIT") or "auto") not in MODES:
         raise ValueError(f"PROXFORM_JIT must be one of {', '.join(MODES)}, not {chosen!r}.")
-    return chosen
+    return chosen if os.environ.get("NUMBA_DISABLE_JIT", "0") == "0" else "never"
 
 
 @contextmanager
@@ -71,6 +71,11 @@ class Kernel:
                     return self.twin(*arguments)
         return self.compiled(*arguments)
 
+    @property
+    def _numba_type_(self) -> Any:
+        """So that one kernel can call another."""
+        return self.dispatcher._numba_type_
+
     def pays(self, loss: float) -> bool:
         """Whether to use the compiled loop, given the nanoseconds that doing without it would now lose."""
         if self.compiled is not None:
@@ -88,16 +93,16 @@ class Kernel:
         due = mode() == "always" or self.lost > self.price + costs.NUMBA_START * (not COMPILE_SECONDS)
         loads = self.lost > costs.LOADING and Kernel.lost_by_all > costs.NUMBA_START
         if self.compiled is None and mode() != "never" and (due or (loads and self._is_cached)):
-            self.compiled = self._dispatcher
+            self.compiled = self.dispatcher
 
     @functools.cached_property
     def _is_cached(self) -> bool:
         with suppress(Exception):
-            return bool(self._dispatcher._cache._cache_file._load_index())
+            return bool(self.dispatcher._cache._cache_file._load_index())
         return False
 
     @functools.cached_property
-    def _dispatcher(self) -> Any:
+    def dispatcher(self) -> Any:
         started = time.perf_counter()
         import numba.extending
 
@@ -108,8 +113,6 @@ class Kernel:
         _HELPERS.clear()
         liberties = {"contract", "reassoc"} if self.summing else {"contract"}
         options = {"nogil": True, "error_model": "numpy", "fastmath": liberties}
-        if numba.config.DISABLE_JIT:
-            return self.loop
         try:
             dispatcher = numba.njit(cache=True, **options)(self.loop)
         except RuntimeError:  # no folder to cache in is writable

@@ -11,6 +11,7 @@ from proxform.arrays import Array, Matrix, dot, members
 from proxform.atoms.conic.builder import Builder
 from proxform.atoms.conic.linear import Linear
 from proxform.atoms.conic.scalings import ConeScaling
+from proxform.kernels import Kernel
 
 
 class Unfolded(NamedTuple):
@@ -89,6 +90,10 @@ class Atom(ABC):
     def prox(self, v: Array, step: Array) -> Array:
         """argmin atom(x) + Σ (x − v)²/(2·step), for steps that `pool` leaves as they are."""
         return self.shrink(v.reshape(-1, self.width), self.weight * step[:: self.width]).ravel()
+
+    def compiled_prox(self) -> tuple[Kernel, list[Array]] | None:
+        """The prox as a kernel that the compiled loop can call, with its data. See `prox_calls.py`."""
+        return None
 
     def gradient(self, x: Array) -> Array:
         return (self.weight[:, None] * self.derivatives(x.reshape(-1, self.width))).ravel()

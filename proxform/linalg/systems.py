@@ -22,6 +22,7 @@ MARK = 1e-300  # holds a place on the diagonal
 
 class System(ABC):
     cost = 0.0  # nanoseconds for one factorisation
+    arrays: Any = None  # the latest factor as a compiled loop reads it, once that has asked
 
     def __init__(self, K: Operator, P: Operator | None) -> None:
         self.K, self.P, self.refine = K, P, False
@@ -63,6 +64,7 @@ class System(ABC):
 
     def refactor(self, d: Array, R: Array) -> None:
         deadline.require(self.cost)
+        self.arrays = None
         self._factor(d, R)
         self.d, self.R = d, R
 
@@ -81,7 +83,8 @@ class QuasiDefinite(System):
         self.upper = saddle_matrix(K, P)
         self.diagonal = self.upper.indptr[1:] - 1
         self.base = self.upper.data[self.diagonal] - MARK
-        self.padding, self.ldl = np.zeros(K.shape[0]), None
+        self.padding = np.zeros(K.shape[0])
+        self.ldl: Any = None
 
     def _factor(self, d: Array, R: Array) -> None:
         self.upper.data[self.diagonal] = self.base + np.concatenate((d, -1 / R))
@@ -95,17 +98,14 @@ class QuasiDefinite(System):
 
     def check(self) -> None:
         """At a zero pivot, qdldl's `update` stops and leaves the rest of the old factor in place."""
-        ldl: Any = self.ldl
-        if not ldl.factors()[1].all():
+        if not self.ldl.factors()[1].all():
             raise np.linalg.LinAlgError("a pivot has been rounded to zero")
 
     def _solve(self, r: Array) -> Array:
-        ldl: Any = self.ldl
-        return ldl.solve(np.concatenate((r, self.padding)))[: r.size]
+        return self.ldl.solve(np.concatenate((r, self.padding)))[: r.size]
 
     def solve_saddle(self, right: Array) -> Array:
-        ldl: Any = self.ldl
-        return ldl.solve(right)
+        return self.ldl.solve(right)
 
     def replace(self, K: Operator) -> None:
         self.K, n = K, K.shape[1]

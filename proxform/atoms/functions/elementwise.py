@@ -10,7 +10,7 @@ from proxform.atoms.base import Atom
 from proxform.atoms.conic.builder import Builder
 from proxform.atoms.conic.linear import Linear
 from proxform.atoms.functions.exponentials import entropy_prox, logistic_prox, omega
-from proxform.kernels import kernel
+from proxform.kernels import Kernel, kernel
 
 ON_A_PIECE = 1e-9  # a slope this near that of a linear piece, relatively, is that slope
 
@@ -29,6 +29,9 @@ class Square(Atom):
 
     def shrink(self, V: Array, t: Array) -> Array:
         return V.ravel() / (1 + t)
+
+    def compiled_prox(self) -> tuple[Kernel, list[Array]]:
+        return _square_prox, [self.weight]
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
         model.squares(X, self.weight[:, None])
@@ -59,6 +62,9 @@ class TwoPiece(Atom):
 
     def slopes(self, magnitude: Array) -> Array:
         return self.weight * np.maximum(np.abs(self.left), np.abs(self.right))
+
+    def compiled_prox(self) -> tuple[Kernel, list[Array]]:
+        return _two_piece_prox, [self.weight * self.left, self.weight * self.right]
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
         return self.left[:, None] * X + (self.right - self.left)[:, None] * model.above(size, X, 0.0)
@@ -94,6 +100,9 @@ class Huber(Atom):
     def slopes(self, magnitude: Array) -> Array:
         return self.weight * np.minimum(magnitude, self.corner)
 
+    def compiled_prox(self) -> tuple[Kernel, list[Array]]:
+        return _huber_prox, [self.weight, self.corner]
+
     def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
         outlier = model.variables(size)
         model.squares(X - outlier, self.weight[:, None])
@@ -121,6 +130,9 @@ class Logistic(Atom):
 
     def reach(self) -> Array:
         return np.ones(self.size)
+
+    def compiled_prox(self) -> tuple[Kernel, list[Array]]:
+        return _logistic_prox, [self.weight]
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
         t, share = model.variables(1 + size), model.variables(np.ones(X.shape))
@@ -165,6 +177,9 @@ class NegLog(Atom):
         larger = (np.abs(v) + np.sqrt(v * v + 4 * t)) / 2  # the two roots multiply to −t
         return np.where(v > 0, larger, t / larger)
 
+    def compiled_prox(self) -> tuple[Kernel, list[Array]]:
+        return _logarithm_prox, [self.weight]
+
     def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
         model.log_above(t := model.variables(np.ones(X.shape)), 1.0, X / size)
         return -t
@@ -182,6 +197,9 @@ class NegEntropy(Atom):
     def shrink(self, V: Array, t: Array) -> Array:
         return entropy_prox(V.ravel(), t)
 
+    def compiled_prox(self) -> tuple[Kernel, list[Array]]:
+        return _entropy_prox, [self.weight]
+
     def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
         return model.entropy(X, 1.0, size, size)
 
@@ -192,3 +210,37 @@ def _soft_threshold(v: Array, t: Array, left: Array, right: Array) -> Array:
     for i in range(v.size):
         x[i] = v[i] - min(max(v[i], t[i] * left[i]), t[i] * right[i])
     return x
+
+
+@kernel()
+def _square_prox(data: Array, v: Array, step: Array, width: int) -> Array:
+    return v / (1 + data * step)
+
+
+@kernel()
+def _two_piece_prox(data: Array, v: Array, step: Array, width: int) -> Array:
+    return _soft_threshold(v, step, data[: v.size], data[v.size :])
+
+
+@kernel()
+def _huber_prox(data: Array, v: Array, step: Array, width: int) -> Array:
+    t, corner = data[: v.size] * step, data[v.size :]
+    return np.copysign(np.maximum(np.abs(v) / (1 + t), np.abs(v) - t * corner), v)
+
+
+@kernel()
+def _logistic_prox(data: Array, v: Array, step: Array, width: int) -> Array:
+    return logistic_prox(v, data * step)
+
+
+@kernel()
+def _entropy_prox(data: Array, v: Array, step: Array, width: int) -> Array:
+    return entropy_prox(v, data * step)
+
+
+@kernel()
+def _logarithm_prox(data: Array, v: Array, step: Array, width: int) -> Array:
+    larger = (np.abs(v) + np.sqrt(v * v + 4 * data * step)) / 2
+    for j in range(v.size):
+        larger[j] = larger[j] if v[j] > 0 else data[j] * step[j] / larger[j]
+    return larger

@@ -11,7 +11,7 @@ from proxform.atoms.conic.builder import Builder
 from proxform.atoms.conic.linear import Linear
 from proxform.atoms.functions.exponentials import log_sum_exp_prox
 from proxform.atoms.threshold import water_level
-from proxform.kernels import kernel
+from proxform.kernels import Kernel, kernel
 
 
 class Norm2(Atom):
@@ -25,6 +25,9 @@ class Norm2(Atom):
 
     def shrink(self, V: Array, t: Array) -> Array:
         return _group_threshold(V, t)
+
+    def compiled_prox(self) -> tuple[Kernel, list[Array]]:
+        return _norm_prox, [self.weight]
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
         return model.norm(X, size)
@@ -188,3 +191,8 @@ def _relative_entropy_prox(V: Array, t: Array) -> Array:
         y = b + e if b >= 0 else max(a - 1 - r, 0.0) / e
         X[i, 0], X[i, 1] = t[i] * y * e, t[i] * y
     return X
+
+
+@kernel()
+def _norm_prox(data: Array, v: Array, step: Array, width: int) -> Array:
+    return _group_threshold(v.reshape((data.size, width)), data * step[::width]).ravel()

@@ -11,7 +11,7 @@ from proxform.arrays import Array
 from proxform.atoms.base import Atom, Set
 from proxform.atoms.conic.builder import Builder
 from proxform.atoms.conic.linear import Linear
-from proxform.kernels import helper, kernel
+from proxform.kernels import Kernel, helper, kernel
 
 
 @dataclass(eq=False)
@@ -48,6 +48,9 @@ class Power(Atom):
 
     def slopes(self, magnitude: Array) -> Array:
         return self.weight * abs(self.p) * np.exp(np.clip((self.p - 1) * np.log(magnitude), -300, 300))
+
+    def compiled_prox(self) -> tuple[Kernel, list[Array]]:
+        return _power_prox, [self.weight, np.array([self.p, self.negative])]
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear | None:
         if self.p == 2:
@@ -241,3 +244,13 @@ def _unit_mean(V: Array, T: Array, w: Array, p: float, radius: Array) -> Array:
                 s = (low + high) / 2
         X[i] = N * u
     return X
+
+
+@kernel()
+def _power_prox(data: Array, v: Array, step: Array, width: int) -> Array:
+    p, negative, x = data[-2], data[-1], np.empty(v.size)
+    for j in range(v.size):
+        u, t = abs(v[j]) if negative == 1 else v[j], data[j] * step[j]
+        root = max(u, 0.0) / (1 + 2 * t) if p == 2 else _root(1.0, abs(p) * t, p - 1, u)
+        x[j] = root if negative == np.inf or v[j] >= 0 else -root if negative else v[j]
+    return x

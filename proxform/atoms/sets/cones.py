@@ -9,7 +9,7 @@ from proxform.atoms.base import Set
 from proxform.atoms.conic.builder import WIDEST, Builder
 from proxform.atoms.conic.linear import Linear
 from proxform.atoms.conic.scalings import ConeScaling, balancing, diagonal, keeping_the_mean, on_pairs
-from proxform.kernels import kernel
+from proxform.kernels import Kernel, kernel
 
 
 class SecondOrderCone(Set):
@@ -19,6 +19,9 @@ class SecondOrderCone(Set):
 
     def project(self, V: Array) -> Array:
         return _second_order(V)
+
+    def compiled_prox(self) -> tuple[Kernel, list[Array]]:
+        return _second_order_prox, []
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
         model.norm_below(X[:, 1:], size[:, 1:], X[:, :1])
@@ -77,6 +80,9 @@ class ExponentialCone(Set):
 
     def project(self, V: Array) -> Array:
         return _exponential(V)
+
+    def compiled_prox(self) -> tuple[Kernel, list[Array]]:
+        return _exponential_prox, []
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
         model.log_above(X[:, :1], X[:, 1:2], X[:, 2:])
@@ -225,3 +231,13 @@ def _power(V: Array, alpha: Array) -> Array:
             u = guess if low < guess < high else (low + high) / 2
         X[i, n] = share * V[i, n]
     return X
+
+
+@kernel()
+def _second_order_prox(data: Array, v: Array, step: Array, width: int) -> Array:
+    return _second_order(v.reshape((v.size // width, width))).ravel()
+
+
+@kernel()
+def _exponential_prox(data: Array, v: Array, step: Array, width: int) -> Array:
+    return _exponential(v.reshape((v.size // width, width))).ravel()

@@ -12,7 +12,7 @@ from proxform.atoms.base import Set, Unfolded
 from proxform.atoms.conic.builder import Builder
 from proxform.atoms.conic.linear import Linear
 from proxform.atoms.threshold import balance
-from proxform.kernels import kernel
+from proxform.kernels import Kernel, kernel
 
 LIGHT = 1e-9  # times the step, for an entry at its bound: the free ones then set a sum's multiplier
 
@@ -50,6 +50,9 @@ class Box(Set):
 
     def unconstrained(self) -> Array:
         return np.isinf(self.lower) & np.isinf(self.upper)
+
+    def compiled_prox(self) -> tuple[Kernel, list[Array]]:
+        return _box_prox, [self.lower, self.upper]
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
         model.between(self.lower, X, self.upper)
@@ -102,6 +105,9 @@ class Slab(Set):
         total = np.maximum(_magnitude(self.least), _magnitude(self.most))
         return (total[:, None] / np.abs(self.a) / self.width).ravel()
 
+    def compiled_prox(self) -> tuple[Kernel, list[Array]]:
+        return _slab_prox, [self.a, self.lower, self.upper, self.least, self.most]
+
     def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
         model.between(self.lower, X, self.upper)
         model.between(self.least, (self.a * X).sum(), self.most)
@@ -130,6 +136,9 @@ class Ball2(Set):
     def reach(self) -> Array:
         return np.repeat(self.radius / self.width**0.5, self.width)
 
+    def compiled_prox(self) -> tuple[Kernel, list[Array]]:
+        return _ball2_prox, [self.radius]
+
     def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
         model.norm_below(X, size, Linear.of(self.radius[:, None], (len(size), 1)))
 
@@ -157,6 +166,9 @@ class Ball1(Set):
 
     def reach(self) -> Array:
         return np.repeat(self.radius / self.width, self.width)
+
+    def compiled_prox(self) -> tuple[Kernel, list[Array]]:
+        return _ball1_prox, [*self._orthant, self.radius]
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
         model.nonnegative(self.radius[:, None] - model.above(size, X, -X).sum())
@@ -232,4 +244,46 @@ def _clip(v: Array, lower: Array, upper: Array) -> Array:
     x = np.empty(v.size)
     for i in range(v.size):
         x[i] = min(max(v[i], lower[i]), upper[i])
+    return x
+
+
+@kernel()
+def _box_prox(data: Array, v: Array, step: Array, width: int) -> Array:
+    return _clip(v, data[: v.size], data[v.size :])
+
+
+@kernel()
+def _slab_prox(data: Array, v: Array, step: Array, width: int) -> Array:
+    shape, ends = (v.size // width, width), data[3 * v.size :]
+    V, steps, parts = v.reshape(shape), step.reshape(shape), data[: 3 * v.size].reshape((3, *shape))
+    a, lower, upper, reached = parts[0], parts[1], parts[2], np.zeros(len(V))
+    for i in range(len(V)):
+        for j in range(width):
+            reached[i] += a[i, j] * min(max(V[i, j], lower[i, j]), upper[i, j])
+    total = _clip(reached, ends[: len(V)], ends[len(V) :])
+    shift = balance(V, a, steps, lower, upper, total)
+    for i in range(len(V)):
+        shift[i] *= total[i] != reached[i]
+    return _shifted(V, shift, steps, a, lower, upper).ravel()
+
+
+@kernel()
+def _ball2_prox(data: Array, v: Array, step: Array, width: int) -> Array:
+    x = np.empty(v.size)
+    for i in range(data.size):
+        square = 0.0
+        for j in range(i * width, (i + 1) * width):
+            square += v[j] * v[j]
+        for j in range(i * width, (i + 1) * width):
+            x[j] = v[j] * (data[i] / max(np.sqrt(square), data[i]))
+    return x
+
+
+@kernel()
+def _ball1_prox(data: Array, v: Array, step: Array, width: int) -> Array:
+    shape, x = (v.size // width, width), np.abs(v)
+    parts, radius = data[: 3 * v.size].reshape((3, *shape)), data[3 * v.size :]
+    level = balance(x.reshape(shape), parts[0], step.reshape(shape), parts[1], parts[2], radius)
+    for j in range(v.size):
+        x[j] = np.copysign(max(x[j] - max(level[j // width], 0.0) * step[j], 0.0), v[j]) + 0.0
     return x

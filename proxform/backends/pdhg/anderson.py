@@ -27,6 +27,7 @@ class Anderson(Cycle):
         super().__init__(metric, anchor, before)
         depth = int(min(max(metric.cost / (PASS * self.u.size), DEPTHS[0]), DEPTHS[1]))
         self.history = History(self.u0, 1 + MIXING * metric.reflection, depth)
+        self.best, self.first, self.least, self.last = anchor, 0.0, 0.0, 0.0
 
     def step(self) -> Step:
         metric, history, k, u = self.metric, self.history, self.k, self.u
@@ -56,27 +57,25 @@ class Anderson(Cycle):
 class History:
     """The latest fᵢ, and uᵢ + β·fᵢ as seen from the anchor. Scaled to about 1, they fit single precision."""
 
-    scale: Array
-
     def __init__(self, anchor: Array, beta: float, depth: int) -> None:
         self.anchor, self.beta, self.depth, self.count = anchor, beta, depth, 0
         if not fits(8 * depth * anchor.size):
             raise MemoryError
         self.F, self.U = np.empty((2, depth, anchor.size), np.float32)
-        self.gram = np.zeros((depth, depth))
+        self.gram, self.scale = np.zeros((depth, depth)), np.empty(anchor.size)
 
     def add(self, u: Array, Tu: Array) -> float:
         """Remember a step in place of the oldest, and return its length."""
         self.newest, self.count = self.count % self.depth, self.count + 1
         kept = min(self.count, self.depth)
-        return _record(
+        return record(
             self.F[:kept], self.U, self.gram, self.newest, u, Tu, self.anchor, self.scale, self.beta
         )
 
     def extrapolated(self, reach: float) -> Array:
         """The plain step stands in for an extrapolation that ends further than `reach` from the anchor."""
         kept = min(self.count, self.depth)
-        return _extrapolated(self.U[:kept], self.gram, self.newest, self.anchor, self.scale, reach)
+        return extrapolated(self.U[:kept], self.gram, self.newest, self.anchor, self.scale, reach)
 
 
 def _record_at_once(
@@ -89,7 +88,7 @@ def _record_at_once(
 
 
 @kernel(_record_at_once, summing=True)
-def _record(
+def record(
     F: Array, U: Array, gram: Array, row: int, u: Array, Tu: Array, anchor: Array, scale: Array, beta: float
 ) -> float:
     f, mixed = F[row], U[row]
@@ -135,7 +134,7 @@ def _extrapolated_at_once(
 
 
 @kernel(_extrapolated_at_once, price=1.5e9, summing=True)
-def _extrapolated(U: Array, gram: Array, newest: int, anchor: Array, scale: Array, reach: float) -> Array:
+def extrapolated(U: Array, gram: Array, newest: int, anchor: Array, scale: Array, reach: float) -> Array:
     c, offset = _coefficients(gram, len(U), newest), np.zeros(anchor.size, np.float32)
     for i in range(len(U)):
         weight, row = np.float32(c[i]), U[i]

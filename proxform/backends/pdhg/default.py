@@ -16,6 +16,7 @@ from proxform.backends.metrics.base import Step
 from proxform.backends.metrics.diagonal import DiagonalMetric
 from proxform.backends.metrics.factored import FactoredMetric
 from proxform.backends.pdhg.anderson import Anderson
+from proxform.backends.pdhg.compiled import Twin
 from proxform.backends.pdhg.cycle import Cycle, End
 from proxform.backends.pdhg.halpern import Halpern
 from proxform.backends.workspace import Workspace
@@ -44,12 +45,24 @@ class RestartedPDHG(Method):
         self.anderson, self.adapt_for, self.total, self.lengthen_from = anderson, adapt_for, 0, 0.0
         x, y = self.metric.enter(start)
         self.anchor = Step(x, y, self.metric.rows(x))
-        self.cycle = self.new_cycle(failed=False)
+        self.cycle, self.twin = self.new_cycle(failed=False), Twin(self.metric)
 
     def step(self) -> None:
         if self.cycle.end is not None:
             self.restart(self.cycle.end)
         self._latest = self.metric.point(*self.cycle.step())
+
+    def advance(self, count: int) -> None:
+        """The same steps, in compiled code where that can take them."""
+        last = self.steps + count
+        while self.steps < last:
+            if self.cycle.end is not None:
+                self.restart(self.cycle.end)
+            if isinstance(self.cycle, Anderson) and self.twin.serves():
+                taken, step = self.twin.advance(self.cycle, last - self.steps)
+                self._latest, self.steps = self.metric.point(*step), self.steps + taken
+            else:
+                super().advance(1)
 
     def restart(self, end: End) -> None:
         metric, total = self.metric, self.total
