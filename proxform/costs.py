@@ -6,7 +6,7 @@ Every choice between methods compares such counted costs and never reads a clock
 # Calls, whatever their size.
 STEP = 15_000  # the interpreter's part of a first-order step
 STEERING = 40_000  # the extrapolation after a step, and the step's share of the measurements
-MEASUREMENT = 50_000  # the interpreter's part of one estimate of the errors
+MEASUREMENT = 200_000  # the interpreter's part of one estimate of the errors
 PROX_CALL = 3000
 OPERATOR_CALL = 2000
 ROUND_TRIP = 2e7  # what Dask's scheduler adds to a product

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -174,9 +175,12 @@ class Atom(ABC):
 
     def kind(self) -> Hashable:
         """Atoms of equal kind can be joined."""
-        settings = (getattr(self, f.name) for f in fields(self))
-        shared = (s.kind() if isinstance(s, Atom) else s for s in settings if not isinstance(s, np.ndarray))
-        return type(self), *shared
+        return self._kind
+
+    @cached_property
+    def _kind(self) -> Hashable:
+        settings = [s for f in fields(self) if not isinstance(s := getattr(self, f.name), np.ndarray)]
+        return type(self), *(s.kind() if isinstance(s, Atom) else s for s in settings)
 
     @classmethod
     def join(cls, atoms: Sequence[Self]) -> Self:

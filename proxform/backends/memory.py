@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from proxform.arrays import Array
+from proxform.backends.scaling.sizes import Scaling
 from proxform.form import Point, ProxForm
 from proxform.linalg.plans import Plan
 from proxform.linalg.systems import System
@@ -17,6 +18,8 @@ class Kept:
     """What runs have worked out about the matrices, and the weights that suited them."""
 
     equilibration: tuple[Array, Array] | None = None
+    scaling: Scaling | None = None
+    sizes: list[float] = field(default_factory=list)  # of the data that the scaling was measured on
     norms: dict[int, float] = field(default_factory=dict)  # ‖DKE‖, by the Lanczos steps spent on it
     guess: tuple[Array, Array] | None = None  # the equilibration of the matrices before these
     planned: bool = False

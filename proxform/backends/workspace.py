@@ -7,7 +7,7 @@ import numpy as np
 from proxform.arrays import Array
 from proxform.backends.memory import Memory
 from proxform.backends.scaling.equilibration import equilibrate
-from proxform.backends.scaling.sizes import Scaling, measure
+from proxform.backends.scaling.sizes import Scaling, are_alike, data_sizes, measure
 from proxform.form import ProxForm
 from proxform.linalg.plans import Plan, best_plan
 from proxform.operators import spectral_norm
@@ -33,8 +33,12 @@ class Workspace:
 
     @cached_property
     def scaling(self) -> Scaling:
-        self.kept.equilibration = self.kept.equilibration or equilibrate(self.form, self.kept.guess)
-        return measure(self.form, *self.kept.equilibration)
+        """That of an earlier solve holds while the data are of much the same size."""
+        kept, sizes = self.kept, data_sizes(self.form)
+        if kept.scaling is None or not are_alike(sizes, kept.sizes):
+            kept.equilibration = kept.equilibration or equilibrate(self.form, kept.guess)
+            kept.scaling, kept.sizes = measure(self.form, *kept.equilibration), sizes
+        return kept.scaling
 
     @cached_property
     def curvature(self) -> float:

@@ -37,6 +37,8 @@ def constant(expr: Any, infinite: bool = False) -> Matrix:
 
 def value_of(expr: Any) -> Any:
     """As `expr.value`, but a Parameter with a sparsity pattern stays sparse."""
+    if type(expr) is cp.Constant:
+        return expr.value
     if isinstance(expr, cp.Parameter):
         return expr.value if expr.sparse_idx is None else expr.value_sparse
     if all(parameter.sparse_idx is None for parameter in expr.parameters()):

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 import numpy as np
 
@@ -80,7 +80,8 @@ class Run:
         track = state.whole if action in ON_THE_WHOLE else state.track
         track.progress.last[action] = track.progress.steps
         try:
-            with blas_threads(track.work.form.is_heavy):
+            heavy = track.work.form.is_heavy
+            with nullcontext() if heavy == state.whole.work.form.is_heavy else blas_threads(heavy):
                 self.result = self.actions[action]()
         except (Halt, np.linalg.LinAlgError) as error:
             if action is Action.STOP:

@@ -11,7 +11,7 @@ from proxform import costs
 from proxform.backends.controller.progress import Action, Progress, Quote, Running, Switches
 
 # Whether a change of method pays.
-TRIAL = 0.1  # the share of its price that is first spent without it
+TRIAL = 0.05  # the share of its price that is first spent without it
 TREND = 0.7  # the share of the run over which its trend is read
 # The steps that are left, over the forecast: most runs speed up, but linear programs slow down.
 TRUST = 0.6, 2.5
@@ -195,7 +195,8 @@ def steps_ahead(p: Progress) -> int:
     if not p.errors or p.running is Running.INTERIOR:
         return 1
     (then, before), (now, error) = p.errors[-2:][0], p.errors[-1]
-    gap = ((2 + costs.MEASUREMENT / p.plain_step) * now) ** 0.5
+    price = costs.MEASUREMENT / p.plain_step
+    gap = max(((2 + price) * now) ** 0.5, price)
     if 0 < error < before < inf:
         ahead = (now - then) * log(error / p.target) / log(before / error)
         gap = min(max(ahead + 1, gap / GAP_RANGE), gap * GAP_RANGE)

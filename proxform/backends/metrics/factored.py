@@ -39,6 +39,7 @@ class FactoredMetric(Metric):
         self.m, self.system = m, work.kept.system
         self.diagonal = form.f.q if form.f.convex else work.curvature / self.scaling.E**2 + form.f.q
         self.cost += plan.solve + plan.factor * costs.FACTORS / costs.FACTORED_STEPS
+        self.stage *= 2 if self.cost < costs.MEASUREMENT else 1  # beside short steps a new factor is costly
         self.units = np.concatenate((self.scaling.D, 1 / self.scaling.E)) ** 2
 
         # Some rows need no guess: equations, entries that g leaves free, and squares.

@@ -83,8 +83,8 @@ def _balanced(form: ProxForm, guess: tuple[Array, Array] | None) -> tuple[Array,
 
     if guess is not None and guess[1].all():
         rows, columns = guess[0] ** 2 * row_side.targets, guess[1] ** 2 * column_side.targets
-    rows, columns = balance(2, rows, columns, PASSES, SETTLED)
-    if max(rows.max() / rows.min(), columns.max() / columns.min()) > WIDE**2:
+    before, (rows, columns) = (rows, columns), balance(2, rows, columns, PASSES, SETTLED)
+    if max(np.ptp(np.log(now / then)) for now, then in zip((rows, columns), before)) > 2 * np.log(WIDE):
         # A sum of squares hides its small terms, and so undoes mixed units slowly. A low power does not.
         rows, columns = balance(2, *balance(LOW_POWER, rows, columns, 200, LOW_POWER / 200), PASSES, SETTLED)
     used = by_column(column_side.counts) > 0

@@ -3,7 +3,7 @@
 All of it is guessed from the data. It sets steps, and no verdict rests on it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from proxform.backends.scaling.equilibration import NOISE, WIDE, pool_columns
 from proxform.backends.scaling.unrelated_parts import label_parts, typical
 from proxform.form import ProxForm
 
+ALIKE = 2.0  # data within this factor of the earlier data keep their scaling
 FAINT = 1e-6  # a loss this much flatter than the others has no say in the size of x
 
 
@@ -33,7 +34,7 @@ class Scaling:
 def measure(form: ProxForm, D: Array, E: Array) -> Scaling:
     """E is zero on the columns that K does not use."""
     data, used, n = _Data(form), E > 0, form.size
-    units = np.concatenate((np.where(used, E, np.median(E[used]) if used.any() else 1.0), 1 / D))
+    units = np.concatenate((np.where(used, E, _quantile(E[used], 0.5, 1.0)), 1 / D))
     part = label_parts(form, used, mixed=bool(D.size and D.max() > WIDE * D.min()))
     if part is not None:
         units = units * _common_units(data, units, part, np.concatenate((used, D > 0)))[part]
@@ -44,6 +45,18 @@ def measure(form: ProxForm, D: Array, E: Array) -> Scaling:
     weight = norm(slopes) / norm(sizes) if balanced else dual / primal
     E, D = np.sqrt(pool_columns(form, units[:n] ** 2)), 1 / units[n:]
     return Scaling(np.sqrt(_limited(form.h, D * D, data.own[n:], weight)), E, primal, dual, weight)
+
+
+def data_sizes(form: ProxForm) -> list[float]:
+    """One number for each array of the form but its matrices."""
+    arrays = [form.f.c, form.f.q]
+    for block in (*form.g, *form.h):
+        arrays += [block.shift, block.scale, *(getattr(block.atom, f.name) for f in fields(block.atom))]
+    return [np.abs(a).sum(where=np.isfinite(a)) if isinstance(a, np.ndarray) else 0.0 for a in arrays]
+
+
+def are_alike(new: list[float], old: list[float]) -> bool:
+    return len(new) == len(old) and all(a <= ALIKE * b and b <= ALIKE * a for a, b in zip(new, old))
 
 
 class _Data:
@@ -71,7 +84,7 @@ class _Data:
 
     def sizes(self, units: Array) -> tuple[Array, float]:
         """Bounds that the origin satisfies may be far too wide, so they count only if nothing else does."""
-        say, unit = self.say(units), np.median(units[: self.form.size])
+        say, unit = self.say(units), _quantile(units[: self.form.size], 0.5, 1.0)
         forced, loose = (self.forced / units)[say], (self.loose / units)[say]
         if (forced := forced[forced > NOISE * forced.max(initial=0)]).size:
             return forced, _quantile(forced, 0.5, 1.0)

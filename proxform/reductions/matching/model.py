@@ -84,7 +84,11 @@ class Model:
         self._before = {} if earlier is None else earlier._statements
         for variable in problem.variables():
             self._place(variable, earlier)
+        self._objective: tuple[Affine, list[tuple[Any, Array]]] | None = (
+            None  # its linear part, and its terms
+        )
         if earlier is not None:
+            self._objective = earlier._objective if id(problem.objective) in unchanged else None
             self.lower.exact = {key: known for key, known in earlier.lower.exact.items() if key in unchanged}
         with np.errstate(invalid="ignore"):  # infinite data is reported where it matters
             for variable in problem.variables():
@@ -175,11 +179,16 @@ class Model:
                 self._add(constraints.whole_numbers(variable, self.lower))
 
     def _minimise(self, expr: Any) -> None:
-        outline = self.lower.outline(expr)
-        assert outline is not None  # a scalar's maps are all multiplied out
-        self.linear.append(outline.rest.scaled(self.sign))
-        for node, use in outline.uses:
-            weights = self.sign * np.bincount(use.columns, use.values, node.size)
+        if self._objective is None:
+            outline = self.lower.outline(expr)
+            assert outline is not None  # a scalar's maps are all multiplied out
+            uses = [
+                (node, self.sign * np.bincount(use.columns, use.values, node.size))
+                for node, use in outline.uses
+            ]
+            self._objective = outline.rest.scaled(self.sign), uses
+        self.linear.append(self._objective[0])
+        for node, weights in self._objective[1]:
             self._state(node, "the objective", partial(self._add_term, weights=weights), weights.tobytes())
         if not all(np.isfinite(part.offset[0]) for part in self.linear):
             raise infinite_data(expr)

@@ -40,7 +40,7 @@ def as_pair(node: Any, weights: Array, lower: Lower) -> Pair | None:
         return None
     if isinstance(node, cp.QuadForm) and node.args[1].is_constant():
         u, P = lower(node.args[0]), constant(node.args[1])
-        P = P if abs(P - P.T).max() == 0 else (P + P.T) / 2
+        P = _symmetric(P)
         if convex and not _stays_a_matrix(u, P):
             return None
         if convex and weights[0]:
@@ -53,6 +53,13 @@ def as_pair(node: Any, weights: Array, lower: Lower) -> Pair | None:
     if found is not None and isinstance(found.atom, Square):
         return Pair(found.arg, found.arg.scaled(found.weighted(weights).weight / 2), node, False)
     return None
+
+
+def _symmetric(P: Matrix) -> Matrix:
+    """The symmetric part. Two products show whether it needs a copy."""
+    v = 2 + np.sin(np.arange(P.shape[0]) ** 2)
+    left, right = v @ P, P @ v
+    return P if (np.abs(left - right) <= 1e-11 * np.abs(right)).all() else (P + P.T) / 2
 
 
 def _stays_a_matrix(u: Affine, P: Matrix) -> bool:
