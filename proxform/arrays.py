@@ -56,6 +56,16 @@ def scaled(A: Matrix, rows: Array) -> Matrix:
     return type(A)((A.data * factors, A.indices, A.indptr), A.shape)
 
 
+def triplets(A: Matrix) -> tuple[Array, Array, Array]:
+    """The rows, columns and values of the stored entries. SciPy's conversion is slow if A is small."""
+    if not sp.issparse(A):
+        return *(places := A.nonzero()), A[places]
+    if A.format not in ("csr", "csc"):
+        return (A := A.tocoo()).row, A.col, A.data
+    lines = np.arange(A.indptr.size - 1).repeat(np.diff(A.indptr))
+    return (lines, A.indices, A.data) if A.format == "csr" else (A.indices, lines, A.data)
+
+
 def members(groups: Array, width: int) -> Array:
     """The entries of some groups, in a vector that is cut into groups of `width`."""
     return groups if width == 1 else (groups[:, None] * width + np.arange(width)).ravel()

@@ -87,7 +87,7 @@ class ProxForm:
         products = 2 * self.K.cost + (0 if self.f.P is None else self.f.P.cost)
         return costs.STEP + products + self.g.cost + self.h.cost + costs.VECTOR_ENTRY * sum(self.K.shape)
 
-    @property
+    @cached_property
     def convex(self) -> bool:
         return self.f.convex and all(block.atom.convex for block in (*self.g, *self.h))
 

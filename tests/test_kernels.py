@@ -6,9 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import proxform
+from proxform import kernels
 
 SOLVE = """
 import cvxpy as cp, numpy as np, proxform
@@ -26,11 +28,37 @@ def printed(code, **options):
     return done.stdout.split()
 
 
-@pytest.mark.parametrize("disabled", ["0", "1"])
-def test_kernels_run_from_the_cache_and_without_the_jit(disabled):
+@pytest.mark.parametrize("setting", ["PROXFORM_JIT=always", "PROXFORM_JIT=never", "NUMBA_DISABLE_JIT=1"])
+def test_every_mode_gives_the_same_answer(setting):
     exec(SOLVE, here := {})
-    (value,) = printed(SOLVE + "print(value)", env=os.environ | {"NUMBA_DISABLE_JIT": disabled})
-    assert float(value) == pytest.approx(here["value"], rel=1e-6)
+    code = SOLVE + "import sys; print(value, 'numba' in sys.modules)"
+    value, imported = printed(code, env=os.environ | dict([setting.split("=")]))
+    assert float(value) == pytest.approx(here["value"], rel=1e-6) and imported == str("always" in setting)
+
+
+def test_a_small_solve_does_not_import_numba():
+    code = "import sys, cvxpy as cp, proxform; x = cp.Variable(9)\n"
+    code += "cp.Problem(cp.Minimize(cp.sum_squares(x - 2) + cp.tv(x)), [cp.sum(x) <= 3, x[0] >= x[2]]).solve('PDHG')\n"
+    assert printed(code + "print('numba' in sys.modules)", env=os.environ | {"PROXFORM_JIT": "auto"}) == [
+        "False"
+    ]
+
+
+def test_a_kernel_is_compiled_once_that_pays_and_says_so(monkeypatch):
+    monkeypatch.setenv("PROXFORM_JIT", "auto")
+    monkeypatch.delenv("NUMBA_DISABLE_JIT", raising=False)
+    exec("def double(x): return 2 * x", made := {})  # it has no file, and so no cache
+    double, heard = kernels.Kernel(made["double"], twin=lambda x: x + x, effort=1e6), []
+    with kernels.announcing(heard.append):
+        assert (double(np.ones(50)) == 2).all() and double.compiled is None
+        assert (double(np.ones(5000)) == 2).all() and double.compiled is not None
+    assert len(heard) == 1 and "double" in heard[0]
+
+
+def test_an_unknown_mode_is_named(monkeypatch):
+    monkeypatch.setenv("PROXFORM_JIT", "sometimes")
+    with pytest.raises(ValueError, match="PROXFORM_JIT must be one of auto, always, never"):
+        kernels.Kernel(abs)(np.ones(1))
 
 
 def test_an_install_with_nowhere_to_cache(tmp_path):
@@ -41,8 +69,8 @@ def test_an_install_with_nowhere_to_cache(tmp_path):
         (module.parent / "__pycache__").touch()
     blocked = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(package / "__pycache__"))
     code = "import cvxpy as cp, proxform; x = cp.Variable(); "
-    code += "print(proxform.__file__, cp.Problem(cp.Minimize(x), [x >= 2]).solve('PDHG'))"
-    path, value = printed(code, cwd=tmp_path, env=os.environ | blocked)
+    code += "print(proxform.__file__, cp.Problem(cp.Minimize(x), [x >= 2]).solve('PDHG', anderson=False))"
+    path, value = printed(code, cwd=tmp_path, env=os.environ | blocked | {"PROXFORM_JIT": "always"})
     assert Path(path).parent == package and float(value) == 2 and not list(tmp_path.rglob("*.nbi"))
 
 

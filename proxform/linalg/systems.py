@@ -10,7 +10,7 @@ from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, cg
 
 from proxform import deadline
-from proxform.arrays import Array, Matrix, dense, rms
+from proxform.arrays import Array, Matrix, dense, rms, triplets
 from proxform.linalg.gram import Gram
 from proxform.operators import Operator, Sparse
 
@@ -196,12 +196,11 @@ class ConjugateGradients(System):
 
 def saddle_matrix(K: Operator, P: Operator | None) -> Matrix:
     """The upper triangle of [[P, Kᵀ], [K, 0]] by columns, with every diagonal entry stored."""
-    (m, n), lower = K.shape, sp.coo_array(K.matrix())
+    (m, n), (i, j, entries) = K.shape, triplets(K.matrix())
     every = np.arange(m + n)
-    parts = [(lower.col, n + lower.row, lower.data), (every, every, np.full(m + n, MARK))]
+    parts = [(j, n + i, entries), (every, every, np.full(m + n, MARK))]
     if P is not None:
-        square = sp.coo_array(P.matrix())
-        kept = square.row <= square.col
-        parts.append((square.row[kept], square.col[kept], square.data[kept]))
+        i, j, entries = triplets(P.matrix())
+        parts.append((i[kept := i <= j], j[kept], entries[kept]))
     rows, columns, values = (np.concatenate(part) for part in zip(*parts))
     return sp.csc_matrix((values, (rows, columns)), shape=(m + n, m + n))

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from functools import reduce
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from proxform import costs
-from proxform.arrays import Array, Matrix, dense, scaled
+from proxform.arrays import Array, Matrix, dense, scaled, triplets
 from proxform.operators.base import Operator
 from proxform.operators.matrices import Diagonal, Sparse, from_matrix
 
@@ -173,7 +174,12 @@ def _is_light(part: Part) -> bool:
 def _scattered(shape: tuple[int, int], parts: Sequence[Part]) -> Matrix:
     if not parts:
         return sp.csr_array(shape)
-    blocks = [sp.coo_array(part.operator.matrix()) for part in parts]
-    rows = np.concatenate([block.row + part.rows.start for block, part in zip(blocks, parts)])
-    columns = np.concatenate([block.col + part.columns.start for block, part in zip(blocks, parts)])
-    return sp.csr_array((np.concatenate([block.data for block in blocks]), (rows, columns)), shape=shape)
+    rows, columns, values = zip(*(triplets(part.operator.matrix()) for part in parts))
+    rows, columns = (
+        np.concatenate([index + part[side].start for index, part in zip(indices, parts)])
+        for side, indices in enumerate((rows, columns))
+    )
+    if (rows[1:] >= rows[:-1]).all() and all(a.rows.stop <= b.rows.start for a, b in pairwise(parts)):
+        starts = np.searchsorted(rows, np.arange(shape[0] + 1))
+        return sp.csr_array((np.concatenate(values), columns, starts), shape=shape)
+    return sp.csr_array((np.concatenate(values), (rows, columns)), shape=shape)

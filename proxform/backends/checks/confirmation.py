@@ -17,7 +17,7 @@ from proxform.form import ProxForm
 ALLOWANCE = 30.0  # times eps, since the errors below are bounds from above
 
 
-def confirmation(form: ProxForm, at: Candidate, terms: Terms, guess: Guess) -> Errors:
+def confirmation(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> Errors:
     r_primal = _beyond_rounding(at.r_primal, terms.rows) * form.h.restricted
     r_dual = _beyond_rounding(at.r_dual, np.abs(at.gradient) + terms.subgradient + terms.forces)
     rounding = ROUNDING * dot(terms.multipliers, terms.rows)
@@ -27,7 +27,7 @@ def confirmation(form: ProxForm, at: Candidate, terms: Terms, guess: Guess) -> E
     stake = max(stake, min(1.0, guess.objective))
     return Errors(
         largest(r_primal / own) / ALLOWANCE,
-        _gain(form, at, r_dual, guess) / stake / ALLOWANCE,
+        _gain(form, at, r_dual, guess, eps * stake * ALLOWANCE) / stake / ALLOWANCE,
         (dot(np.abs(at.y), np.abs(r_primal)) + max(terms.excesses[0] - rounding, 0.0) + slack)
         / stake
         / ALLOWANCE,
@@ -49,15 +49,16 @@ def _complementarity(part: Blocks, z: Array, y: Array) -> float:
     return total
 
 
-def _gain(form: ProxForm, at: Candidate, r: Array, guess: Guess) -> float:
+def _gain(form: ProxForm, at: Candidate, r: Array, guess: Guess, enough: float) -> float:
     """What a proximal gradient step gains, if it may move each entry of x by its reach."""
-    if not r.any():
-        return 0.0
+    reach = _reach(form, at, guess)
+    if (bound := dot(np.abs(r), reach)) < enough / 2:
+        return bound
     curvature = form.f.diagonal + (
         form.K.entrywise(2).adjoint(form.h.curvatures) if form.h.smooth.any() else 0
     )
     slopes = np.maximum(np.abs(r), ROUNDING * np.abs(at.s))
-    step = 1 / form.g.pool(slopes / _reach(form, at, guess) + np.maximum(curvature, 0) + 1e-100)
+    step = 1 / form.g.pool(slopes / reach + np.maximum(curvature, 0) + 1e-100)
     return abs(dot(r, form.g.prox(at.x + step * (at.s - r), step) - at.x))
 
 

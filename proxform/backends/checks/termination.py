@@ -30,7 +30,7 @@ def judge(form: ProxForm, at: Candidate, guess: Guess, eps: float) -> Errors:
         gap_error(form, at, terms, eps),
     )
     if errors.worst <= eps and form.convex:
-        errors = Errors(*map(max, confirmation(form, at, terms, guess), errors))
+        errors = Errors(*map(max, confirmation(form, at, terms, guess, eps), errors))
     if errors.worst <= eps and form.audit is not None:
         errors = errors._replace(primal=max(errors.primal, form.audit(at.x, at.objective)))
     if errors.worst <= eps and form.convex:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from proxform.arrays import Array, Matrix
+from proxform.arrays import Array, Matrix, triplets
 
 NO_INDEX, NO_VALUE = np.zeros(0, int), np.zeros(0)
 
@@ -34,11 +34,8 @@ class Rows:
 
     @classmethod
     def of(cls, matrix: Matrix) -> "Rows":
-        if sp.issparse(matrix):
-            matrix = matrix.tocoo()
-            return cls(matrix.shape[0], matrix.row.astype(int), matrix.col.astype(int), matrix.data)
-        rows, columns = matrix.nonzero()
-        return cls(matrix.shape[0], rows, columns, matrix[rows, columns])
+        rows, columns, values = triplets(matrix)
+        return cls(matrix.shape[0], rows.astype(int, copy=False), columns.astype(int, copy=False), values)
 
     @property
     def picks(self) -> bool:
