@@ -137,7 +137,7 @@ def first_solve(solver, folder=None, **environment):
             [sys.executable, "-c", code],
             check=True,
             cwd=folder,
-            env=os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | environment,
+            env=os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PROXFORM_JIT": "auto"} | environment,
         )
     )
 

@@ -4,6 +4,7 @@ import time
 import warnings
 from contextlib import closing
 
+import celer
 import cvxpy as cp
 import numpy as np
 import ot
@@ -149,6 +150,25 @@ def times_of(problem, library):
     return seconds[0], np.nanmin(seconds[1:])
 
 
+def lasso_path(draw):
+    """Thirty weights, down to a hundredth of the one at which the answer is zero."""
+    A, b, _ = lasso_data(draw, 200, 2000)
+    A, weights = np.asfortranarray(A), np.abs(A.T @ b).max() * np.geomspace(1, 0.01, 30)
+
+    def ours():
+        x, weight = cp.Variable(2000), cp.Parameter(nonneg=True)
+        problem = minimise(cp.sum_squares(A @ x - b) / 2 + weight * cp.norm1(x))
+        return np.array([problem.solve(solver="PDHG") for weight.value in weights])
+
+    def theirs(tol):
+        X = celer.celer_path(A, b, "lasso", alphas=weights / b.size, tol=tol, max_iter=1000)[1]
+        return np.square(A @ X - b[:, None]).sum(axis=0) / 2 + weights * np.abs(X).sum(axis=0)
+
+    runs = [fastest(ours), *(fastest(theirs, tol) for tol in TOLERANCES)]
+    seconds = [t if np.allclose(values, runs[-1][1], rtol=ACCURACY, atol=0) else np.nan for t, values in runs]
+    return seconds[0], np.nanmin(seconds[1:])
+
+
 def main():
     warnings.simplefilter("ignore")
     rows, twins, ratios = [], [], []
@@ -164,6 +184,9 @@ def main():
                 found = run.measure(twin, isolated, LIMIT)
                 cells = [found[solver] for solver in ("PDHG", *run.PEERS)]
                 twins.append([f"{name}, {words}", *(c if isinstance(c, str) else f"{c:.3f}" for c in cells)])
+    ours, theirs = lasso_path(Draw(0, 1))
+    ratios.append(ours / theirs)
+    rows.append(["lasso_path", f"{ours:.3f}", "celer", f"{theirs:.4f}", f"{ratios[-1]:.2f}"])
     parts = [
         table(["model", "PDHG (s)", "library", "its time (s)", "ratio"], rows),
         f"The geometric mean of the ratios is {np.exp(np.log(ratios).mean()):.1f}.",

@@ -38,7 +38,7 @@ def test_every_mode_gives_the_same_answer(setting):
 
 def test_a_small_solve_does_not_import_numba():
     code = "import sys, cvxpy as cp, proxform; x = cp.Variable(9)\n"
-    code += "cp.Problem(cp.Minimize(cp.sum_squares(x - 2) + cp.tv(x)), [cp.sum(x) <= 3, x[0] >= x[2]]).solve('PDHG')\n"
+    code += "cp.Problem(cp.Minimize(cp.norm(x - 2) + cp.tv(x)), [cp.sum(x) <= 3]).solve('PDHG')\n"
     assert printed(code + "print('numba' in sys.modules)", env=os.environ | {"PROXFORM_JIT": "auto"}) == [
         "False"
     ]

@@ -28,11 +28,16 @@ def stored(A: Operator | None) -> Stored:
 
 
 def _sparse(M: sp.sparray) -> Stored:
-    return M.indptr.astype(np.uint32), M.indices.astype(np.uint32), np.require(M.data, float, "CW"), NOT_DENSE
+    return (
+        M.indptr.astype(np.uint32),
+        M.indices.astype(np.uint32),
+        np.require(M.data, float, ["C", "W"]),
+        NOT_DENSE,
+    )
 
 
 def _dense(M: Array) -> Stored:
-    return NO_INDEX, NO_INDEX, NO_VALUES, np.require(M, float, "CW")
+    return NO_INDEX, NO_INDEX, NO_VALUES, np.require(M, float, ["C", "W"])
 
 
 def factor_of(system: System) -> Factor | None:

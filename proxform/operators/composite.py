@@ -174,11 +174,9 @@ def _is_light(part: Part) -> bool:
 def _scattered(shape: tuple[int, int], parts: Sequence[Part]) -> Matrix:
     if not parts:
         return sp.csr_array(shape)
-    rows, columns, values = zip(*(triplets(part.operator.matrix()) for part in parts))
-    rows, columns = (
-        np.concatenate([index + part[side].start for index, part in zip(indices, parts)])
-        for side, indices in enumerate((rows, columns))
-    )
+    down, across, values = zip(*(triplets(part.operator.matrix()) for part in parts))
+    rows = np.concatenate([index + part.rows.start for index, part in zip(down, parts)])
+    columns = np.concatenate([index + part.columns.start for index, part in zip(across, parts)])
     if (rows[1:] >= rows[:-1]).all() and all(a.rows.stop <= b.rows.start for a, b in pairwise(parts)):
         starts = np.searchsorted(rows, np.arange(shape[0] + 1))
         return sp.csr_array((np.concatenate(values), columns, starts), shape=shape)

@@ -14,8 +14,8 @@ from proxform.reductions.changes import Changes
 from proxform.reductions.constants import nodes_of, value_of
 from proxform.reductions.identity import secure_ids
 from proxform.reductions.matching.model import Model
+from proxform.reductions.matching.rereading import reread
 from proxform.reductions.memo import Memo
-from proxform.reductions.rereading import reread
 from proxform.reductions.wording import brief, names_in
 from proxform.warning import warn
 

@@ -11,6 +11,7 @@ import numpy as np
 from proxform import costs
 from proxform.arrays import Array
 from proxform.atoms.blocks import Blocks
+from proxform.atoms.prox_calls import address, call_prox, teach_numba_to_call
 from proxform.backends.metrics.base import Metric, Step
 from proxform.backends.metrics.diagonal import UNSTABLE, DiagonalMetric
 from proxform.backends.metrics.factored import FactoredMetric
@@ -20,7 +21,6 @@ from proxform.backends.pdhg.cycle import End
 from proxform.kernels import kernel
 from proxform.linalg.compiled import NO_FACTOR, adjoint, factor_of, product, solve, stored
 from proxform.linalg.vectors import add_product, combine, slope, weighted_difference, weighted_distance
-from proxform.prox_calls import address, call_prox, teach_numba_to_call
 
 # For each block its address, its width, and where it ends in the next three and in the data.
 Proxes: TypeAlias = tuple[Array, Array, Array, Array, Array]

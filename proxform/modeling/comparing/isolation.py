@@ -95,7 +95,8 @@ class Isolated:
 
 def _family(process: "subprocess.Popen[bytes]") -> list[psutil.Process]:
     """In a virtual environment on Windows, the process only launches the interpreter as its child."""
-    return [parent := psutil.Process(process.pid), *parent.children(recursive=True)]
+    parent = psutil.Process(process.pid)
+    return [parent, *parent.children(recursive=True)]
 
 
 class _Pickler(cloudpickle.Pickler):
