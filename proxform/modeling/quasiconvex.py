@@ -10,6 +10,8 @@ import numpy as np
 from proxform.backends.registry import SOLVERS
 from proxform.modeling.options import parse
 from proxform.reductions import hooks
+from proxform.reductions.constants import nodes_of
+from proxform.reductions.identity import secure_ids
 from proxform.warning import warn
 
 OF_BISECTION = "low", "high", "eps", "max_iters", "max_iters_interval_search", "verbose"
@@ -20,6 +22,7 @@ def bisect(original: Callable[..., Any], problem: cp.Problem, solver: Any, **giv
     """A level that is not shown to be feasible counts as infeasible, and the answer says if that mattered."""
     if not isinstance(solver, str) or solver.upper() not in SOLVERS:
         return original(problem, solver, **given)
+    secure_ids(problem, list(nodes_of(problem)))  # here its warning is still heard
     own = {name: value for name, value in given.items() if name in OF_BISECTION and value is not None}
     options = {name: value for name, value in given.items() if name not in OF_BISECTION}
     eps, level = max(parse(solver.upper(), options).eps, own.get("eps", 0.0)), hooks.bisected_level(problem)

@@ -21,8 +21,7 @@ from proxform.modeling.solving import solve
 from proxform.modeling.unfinished import unreduced
 from proxform.reductions import hooks
 from proxform.reductions.admission import admit, refuse_our_nodes
-from proxform.reductions.constants import extreme_number, nodes_of
-from proxform.reductions.identity import secure_ids
+from proxform.reductions.constants import extreme_number
 from proxform.reductions.source import Source
 
 _called: ContextVar[float | None] = ContextVar("called", default=None)  # when CVXPY began to compile
@@ -143,13 +142,8 @@ def _build_chain(problem: cp.Problem, solver: Any, gp: bool, given: dict[str, An
     return hooks.SolvingChain(reductions=[ProxSolver(name, gp)]) if problem.variables() else None
 
 
-def _before_bisection(problem: cp.Problem, solver: Any) -> None:
-    if _our_name(solver):
-        secure_ids(problem, list(nodes_of(problem)))
-
-
 def register() -> None:
-    hooks.intercept_quasiconvex(_before_bisection)
+    hooks.skip_ids_before_bisection()
     hooks.list_solvers({name: ProxSolver(name) for name in SOLVERS})
     hooks.intercept_chains(_build_chain)
     hooks.intercept_compilation(_compiling)

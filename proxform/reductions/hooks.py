@@ -25,6 +25,7 @@ try:
     from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
     from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
     from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
+    from cvxpy.reductions.dqcp2dcp.dqcp2dcp import Dqcp2Dcp
     from cvxpy.reductions.eval_params import EvalParams
     from cvxpy.reductions.solution import Solution
     from cvxpy.reductions.solvers import bisection
@@ -36,7 +37,7 @@ try:
     from cvxpy.utilities.solver_context import SolverInfo
 
     _construct_chain, _unpack = cp.Problem._construct_chain, cp.Problem.unpack
-    _problem_data, _solve = cp.Problem.get_problem_data, cp.Problem._solve
+    _problem_data, _quasiconvex = cp.Problem.get_problem_data, Dqcp2Dcp.apply
     _bisect, _query = bisection.bisect, bisection._solve
 except (ImportError, AttributeError) as error:
     raise ImportError(
@@ -77,17 +78,16 @@ def intercept_chains(build: Callable[..., Any]) -> None:
     cp.Problem._construct_chain = construct
 
 
-def intercept_quasiconvex(before: Callable[[cp.Problem, Any], None]) -> None:
-    """`before` sees the problem and the solver of `qcp=True`, before CVXPY makes any new variable."""
-    original = getattr(_solve, "__wrapped__", _solve)
+def skip_ids_before_bisection() -> None:
+    """CVXPY makes variables for `qcp=True`, and the problem may have been unpickled before our import."""
+    original = getattr(_quasiconvex, "__wrapped__", _quasiconvex)
 
     @wraps(original)
-    def solve(problem: cp.Problem, solver: Any = None, *rest: Any, **named: Any) -> Any:
-        if named.get("qcp") or (len(rest) > 4 and rest[4]):
-            before(problem, solver)
-        return original(problem, solver, *rest, **named)
+    def apply(reduction: Any, problem: cp.Problem) -> Any:
+        skip_ids(max(node.id for node in (*problem.variables(), *problem.parameters(), *problem.constraints)))
+        return original(reduction, problem)
 
-    cp.Problem._solve = solve
+    Dqcp2Dcp.apply = apply
 
 
 def intercept_compilation(around: Callable[[Any, dict[str, Any]], AbstractContextManager[Any]]) -> None:

@@ -151,7 +151,7 @@ def test_a_mechanism_without_memory_is_dropped(owner, name, switch, solver, monk
     assert problem.status == "optimal" and problem.value == pytest.approx(solve_tightly(lasso()), rel=1e-5)
 
 
-@pytest.mark.parametrize(("owner", "name"), [(DiagonalMetric, "primal"), (Model, "_add")])
+@pytest.mark.parametrize(("owner", "name"), [(DiagonalMetric, "point"), (Model, "_add")])
 def test_a_solve_without_memory_raises_a_solver_error(owner, name, solver, monkeypatch):
     monkeypatch.setattr(owner, name, no_memory)
     with pytest.raises(cp.SolverError, match="memory"):

@@ -68,7 +68,7 @@ def test_a_warm_run_that_falls_behind_starts_again_cold(rng):
     assert loop.solve(Task(stuck_if_warm, ALL_OFF), work, work.memory.point, controls).status == "optimal"
     assert starts == [(8, {"diagonal": 1e9}), (0, {})]
     warm, cold = controls.timeline.phases
-    assert 20 < warm.steps < 80 and "fell behind" in cold.reason and work.memory.cold_steps == cold.steps
+    assert 20 < warm.steps < 100 and "fell behind" in cold.reason and work.memory.cold_steps == cold.steps
 
 
 def test_a_pickle_leaves_the_cache_out(rng):

@@ -24,6 +24,7 @@ def shares(monkeypatch):
     monkeypatch.setattr(selection, "Restriction", Noted)
     monkeypatch.setattr(selection, "FEWEST", 10)
     monkeypatch.setattr(policy, "COSTLY", 0)
+    monkeypatch.setattr("proxform.costs.MEASUREMENT", 0)  # beside costly steps it would be nothing
     monkeypatch.setattr(policy, "RESTART", 0)
     return found
 

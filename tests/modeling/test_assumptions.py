@@ -1,5 +1,6 @@
 """What we assume of CVXPY, Numba, qdldl and the platform, where that is easy to get wrong."""
 
+import contextlib
 import io
 import os
 import pickle
@@ -37,6 +38,13 @@ def test_a_quasiconvex_problem_that_is_loaded_before_the_import():
     stored = subprocess.check_output([sys.executable, "-c", make])
     value = subprocess.check_output([sys.executable, "-c", solve], input=stored)
     assert float(value) == pytest.approx((2 * np.e) ** 0.5, rel=1e-4) and pickle.loads(stored).is_dqcp()
+
+
+def test_a_clash_of_ids_is_heard_through_a_bisection():
+    x = cp.Variable(name="x")
+    twin = cp.Variable(name="x", var_id=x.id)
+    with pytest.warns(UserWarning, match="same id"), contextlib.suppress(cp.SolverError):
+        solved(cp.Minimize(cp.exp(x) / cp.sqrt(x)), twin >= 0.1, x <= 3, qcp=True)
 
 
 def test_a_convex_member_constrains_a_quasiconvex_model():

@@ -5,6 +5,8 @@ reaches it only as one side of a minimum, so a wrong one can delay a verdict and
 "Statuses" in the manual states the same clauses in the same order.
 """
 
+from typing import Any
+
 import numpy as np
 
 from proxform.arrays import Array, dot, largest, norm
@@ -62,7 +64,8 @@ def dual_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: f
     r, curvature = at.r_dual, form.f.diagonal
     sizes = np.abs(at.gradient) + terms.subgradient + terms.forces + 1e-300
     if (np.abs(r) > eps * sizes).any():
-        sizes += negligible_forces(form, at, terms, guess, eps) / eps
+        rounding = ROUNDING * _by_group(form.g, terms.subgradient, np.max)  # one prox gives the whole group
+        sizes += (negligible_forces(form, at, terms, guess, eps) + rounding) / eps
     errors = np.abs(r) / sizes
     if (curved := (errors > eps) & (curvature > 0)).any():
         errors[curved] = np.minimum(
@@ -85,12 +88,12 @@ def negligible_forces(form: ProxForm, at: Candidate, terms: Terms, guess: Guess,
     return 2 * (form.K.entrywise(1).adjoint(y) + s)
 
 
-def _by_group(part: Blocks, amounts: Array) -> Array:
+def _by_group(part: Blocks, amounts: Array, total: Any = np.sum) -> Array:
     """The sum over each entry's group, whose multipliers can only change together."""
     totals = amounts.copy()
     for block in part:
         if (width := block.atom.width) > 1:
-            totals[block.where] = amounts[block.where].reshape(-1, width).sum(axis=1).repeat(width)
+            totals[block.where] = total(amounts[block.where].reshape(-1, width), axis=1).repeat(width)
     return totals
 
 

@@ -193,3 +193,4 @@ class State:
         if self.handover is not None:
             self.point = self.handover
             self._first_order(p.running is Running.FACTORED, FAILED)
+        self.track.measure(self.on_track(), p.running)  # the latest interior point may be far out on a ray
