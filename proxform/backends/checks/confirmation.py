@@ -6,6 +6,7 @@ residuals then fall to rounding, and any other point moves.
 """
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsqr
 
 from proxform.arrays import Array, dot, largest
 from proxform.atoms.blocks import Blocks
@@ -15,6 +16,7 @@ from proxform.backends.checks.terms import ROUNDING, Terms
 from proxform.form import ProxForm
 
 ALLOWANCE = 30.0  # times eps, since the errors below are bounds from above
+SLIGHT, LSQR_STEPS = 1e-5, 30  # a relative change of the multipliers, and the steps to find the best one
 
 
 def confirmation(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> Errors:
@@ -59,7 +61,23 @@ def _gain(form: ProxForm, at: Candidate, r: Array, guess: Guess, enough: float) 
     )
     slopes = np.maximum(np.abs(r), ROUNDING * np.abs(at.s))
     step = 1 / form.g.pool(slopes / reach + np.maximum(curvature, 0) + 1e-100)
-    return abs(dot(r, form.g.prox(at.x + step * (at.s - r), step) - at.x))
+    gain = abs(dot(r, form.g.prox(at.x + step * (at.s - r), step) - at.x))
+    return gain if gain <= enough else min(gain, dot(np.abs(_left_by_multipliers(form, at, r, reach)), reach))
+
+
+def _left_by_multipliers(form: ProxForm, at: Candidate, r: Array, reach: Array) -> Array:
+    """What a slight change of y cannot cancel, in the rows at a bound or a kink, where y is free."""
+    free = np.zeros(at.y.size)
+    for block in form.h:
+        if block.atom.linear and block.atom.width == 1:
+            y = at.y[block.where]
+            free[block.where] = np.abs(y) * (block.atom.slack(block.argument(at.z), y) == -np.inf)
+    K = form.K
+    A = LinearOperator(
+        K.shape[::-1], lambda v: reach * K.adjoint(free * v), lambda u: free * K.apply(reach * u), dtype=float
+    )
+    change = lsqr(A, reach * r, atol=1e-9, btol=1e-9, iter_lim=LSQR_STEPS)[0]
+    return r - K.adjoint(free * np.clip(change, -SLIGHT, SLIGHT))
 
 
 def _reach(form: ProxForm, at: Candidate, guess: Guess) -> Array:
