@@ -41,6 +41,7 @@ def guess_sizes(form: ProxForm, scaling: Scaling, at: Candidate) -> Guess:
 
 def estimate(form: ProxForm, scaling: Scaling, at: Candidate, eps: float) -> Errors:
     D, E, guess = scaling.D, scaling.E, guess_sizes(form, scaling, at)
+    objective = min(abs(at.objective), 1e300) + min(1.0, guess.objective) + TIGHT * guess.objective / 10
     primal = 0.0
     for block in form.h:
         rows = block.where
@@ -51,8 +52,11 @@ def estimate(form: ProxForm, scaling: Scaling, at: Candidate, eps: float) -> Err
             primal = max(
                 norm(D[rows] * at.r_primal[rows]) / (size + scaling.primal * block.atom.size**0.5), primal
             )
+            if block.atom.linear:  # at a kink, a small residual can cost much more than the gap shows
+                u, r = block.argument(at.z), at.r_primal[rows]
+                excess = block.atom.value(u + r) - block.atom.value(u) - dot(at.y[rows], r)
+                primal = max(excess / objective, primal)
 
-    objective = min(abs(at.objective), 1e300) + min(1.0, guess.objective) + TIGHT * guess.objective / 10
     floor = DUAL_SHARE * scaling.dual + TIGHT * largest(at.y / D) / 10
     sizes = np.abs(at.gradient) + np.abs(at.s) + np.minimum(1, scaling.dual / E) + floor / E
     relative = at.r_dual / sizes

@@ -20,6 +20,7 @@ from proxform.backends.workspace import Workspace
 from proxform.form import Point
 
 GAIN = 10.0  # factor on the error that makes up for the step sizes which a new start loses
+ACCURATE = 1e-3  # a point with this error is near a distant optimum, and not on a ray
 
 # Why a phase begins, in the words of the report.
 ASKED = "{}=True asks for it"
@@ -182,7 +183,7 @@ class State:
         """Its best point is kept if it is far better than where it began, and is not far out on a ray."""
         p = self.track.progress
         self.was_on_ray |= p.on_ray
-        if not p.on_ray and p.error < self.to_beat:
+        if p.error < min(self.to_beat, ACCURATE if p.on_ray else 1e300):
             self.handover, self.to_beat = self.point, p.error
 
     def resume(self) -> None:
