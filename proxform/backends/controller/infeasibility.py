@@ -15,7 +15,8 @@ from proxform.backends.pdhg.default import RestartedPDHG
 from proxform.backends.workspace import Workspace
 from proxform.form import Point, ProxForm
 
-WALK, WALK_STEPS = 1e3, 500  # a ray is followed to so many times the data's size, for at most so many steps
+WALK = 1e3  # a ray is followed to so many times the data's size,
+WALK_STEPS = 5, 40, 450  # and a feasible point is sought there in rounds of so many steps
 ADAPTS = 20  # a side run adapts its step sizes during the first of so many equal parts of its steps
 
 
@@ -70,13 +71,15 @@ class Detector:
             partial(RestartedPDHG, anderson=False, adapt_for=0),
             self.controls.switches._replace(polish=False, working_sets=False, rescale=False),
             "a ray is confirmed by a feasible point far along it",
-            steps=WALK_STEPS,
             side_runs=False,
         )
-        found = self._afresh(task, feasibility := form.feasibility(), x + way).best
-        work = Workspace(feasibility, self.work.eps)
-        alone = estimated(work, Point(found.at.x, 0 * found.at.y, found.at.z, np.zeros(x.size).copy))
-        return tested(work, alone.at).passed and largest((found.at.x - x - way) / E) < largest(way / E) / 2
+        work, far = Workspace(form.feasibility(), self.work.eps), x + way
+        for steps in WALK_STEPS:
+            at = self._afresh(task._replace(steps=steps), work.form, far).best.at
+            far, alone = at.x, estimated(work, Point(at.x, 0 * at.y, at.z, np.zeros(x.size).copy))
+            if self.controls.steps_left <= 0 or tested(work, alone.at).passed:
+                break
+        return tested(work, alone.at).passed and largest((far - x - way) / E) < largest(way / E) / 2
 
     def side_run(self) -> Result | None:
         """Step sizes that keep adapting disturb the drift, so a side run starts afresh and soon fixes them.

@@ -11,11 +11,12 @@ from proxform import costs
 from proxform.backends.controller.progress import Action, Progress, Quote, Running, Switches
 
 # Whether a change of method pays.
-TRIAL = 0.05  # the share of its price that is first spent without it
+TRIAL = 0.1  # the share of its price that is first spent without it
 TREND = 0.7  # the share of the run over which its trend is read
 # The steps that are left, over the forecast: most runs speed up, but linear programs slow down.
 TRUST = 0.6, 2.5
 AT_ONCE = 3.5e7  # nanoseconds: a run with a factor this cheap is not worth trying to avoid
+SOONER = 2  # and a change that is cheaper than that needs only so many times less of a trial
 PRICING = 0.05  # the share of that which may go into pricing it
 SET_UP = 2e6  # nanoseconds: a run that has cost less is not handed to the interior-point method
 RETRY, AGAIN = 3.0, 4.0  # factors on the trial for it: up after a failure, down if the last solve needed it
@@ -129,7 +130,7 @@ def _steer(p: Progress, switches: Switches) -> Action | None:
 
 def _affordable(p: Progress, trial: float, quote: Quote) -> float:
     """The highest price that pays. The trend is read only if the work spent would allow the change."""
-    earned = p.spent / trial
+    earned = max(p.spent / trial, min(SOONER * p.spent / trial, AT_ONCE))
     return earned if earned <= quote.price else min(earned, TRUST[p.linear] * p.forecast(TREND) * p.step)
 
 

@@ -26,14 +26,15 @@ from proxform.linalg.vectors import add_product, combine, slope, weighted_differ
 Proxes: TypeAlias = tuple[Array, Array, Array, Array, Array]
 
 SHORT = 4e5  # nanoseconds: in a longer step, the interpreter's part does not matter
+ENTRIES = 1e5  # a larger map is faster by BLAS or by its own structure
 
 
 class Twin:
     def __init__(self, metric: Metric) -> None:
         self.metric, form = metric, metric.form
         self.kernels = [[block.atom.compiled_prox() for block in part] for part in (form.g, form.h)]
-        stored_maps = all(A is None or A.is_stored for A in (form.K, form.f.P))
-        self.possible = metric.cost < SHORT and stored_maps and all(map(all, self.kernels))
+        small = all(A is None or A.entries < ENTRIES for A in (form.K, form.f.P))
+        self.possible = metric.cost < SHORT and small and all(map(all, self.kernels))
 
     def serves(self) -> bool:
         metric = self.metric
