@@ -16,6 +16,7 @@ from proxform.linalg.systems import QuasiDefinite
 
 FREE = 3  # a factor of a tall matrix that costs so few steps counts as free
 DENSE = 3  # times cheaper than a sparse factor, for interior points: a dense one squares the condition
+ORDERINGS = 5  # a run with a factor that needs a nested dissection costs at least so many of those
 LINEAR = 2.5  # times the usual steps with a factor, on a linear program
 BY_DENSE = 0.1  # of a dense factor's price: a run that has cost this much may price a sparse one
 
@@ -40,7 +41,7 @@ def factor_quote(work: Workspace, budget: float | None = None) -> Quote:
     try:
         plan = work.plan(budget or 0.0)
     except OverBudget as needed:
-        return Quote(least, pricing=needed.cost)
+        return Quote(least + ORDERINGS * needed.cost, pricing=needed.cost)
     runs = 0.0 if free else LINEAR if form.is_linear else 1.0
     return Quote() if plan is None else Quote(runs * (least + plan.cost), exact=True)
 
@@ -73,7 +74,7 @@ class PolishOffer:
         try:
             self.plan = plan = self._plan(self.saddle, budget)
         except OverBudget as needed:
-            return Quote(costs.INTERIOR_STEPS * self.step, pricing=needed.cost)
+            return Quote(costs.INTERIOR_STEPS * self.step + ORDERINGS * needed.cost, pricing=needed.cost)
         self.step += np.inf if plan is None else plan.factor + costs.INTERIOR_SOLVES * plan.solve
         return Quote(costs.INTERIOR_STEPS * self.step, exact=True)
 
