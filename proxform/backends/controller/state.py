@@ -111,6 +111,8 @@ class State:
         if chosen is not self.restriction:
             self._restrict(chosen, slack.at, WHOLE if chosen is None else PART)
             self.track.progress.reference = whole.error
+            if part is not None and part.running is Running.PLAIN:  # or many short runs would earn no change
+                self.track.progress.spent = part.spent
         elif part is not None:
             part.reference, part.measurements = part.error, part.measurements + 1
             part.last[Action.WORKING_SET] = part.steps
