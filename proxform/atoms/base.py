@@ -9,9 +9,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from proxform.arrays import Array, Matrix, dot, members
+from proxform.atoms import faces
 from proxform.atoms.conic.builder import Builder
 from proxform.atoms.conic.linear import Linear
 from proxform.atoms.conic.scalings import ConeScaling
+from proxform.atoms.faces import Face
 from proxform.kernels import Kernel
 
 
@@ -91,6 +93,17 @@ class Atom(ABC):
     def prox(self, v: Array, step: Array) -> Array:
         """argmin atom(x) + Σ (x − v)²/(2·step), for steps that `pool` leaves as they are."""
         return self.shrink(v.reshape(-1, self.width), self.weight * step[:: self.width]).ravel()
+
+    def face(self, V: Array, t: Array) -> Face:
+        """The derivative of the prox at the rows of V, each with the step t[i].
+
+        By default, from differences.
+        """
+        J = faces.jacobians(lambda U: self.prox_of_rows(U, t), V)
+        return faces.of_matrices(J, lambda slopes: faces.stiffness_of(slopes, t[:, None]))
+
+    def prox_of_rows(self, V: Array, t: Array) -> Array:
+        return self.prox(V.ravel(), t.repeat(self.width)).reshape(V.shape)
 
     def compiled_prox(self) -> tuple[Kernel, list[Array]] | None:
         """The prox as a kernel that the compiled loop can call, with its data. See `prox_calls.py`."""

@@ -7,8 +7,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from proxform.arrays import Array, dot, largest, norm
+from proxform.arrays import Array, dense, dot, largest, norm
+from proxform.atoms import faces
 from proxform.atoms.base import Atom, Set
+from proxform.atoms.faces import Face
 
 REGIONS = 40  # trust regions for one prox, at most
 EARLY_CHECKS = 4  # a prox is checked at its first calls, and then whenever their number has doubled
@@ -53,6 +55,7 @@ class CustomFunction(Atom):
     function: Checked
     proximal: Checked | None
     derivative: Checked | None
+    jacobian: Callable[..., Any] | None = None  # of the prox, or else of the gradient
     name, rule = "user function", "the user's prox or gradient"
     effort, users = 50.0, True
 
@@ -73,6 +76,32 @@ class CustomFunction(Atom):
         if self.proximal is not None and (calls < EARLY_CHECKS or calls.bit_count() == 1):
             self._check_prox(V[0], float(t[0]), X[0])
         return X
+
+    def face(self, V: Array, t: Array) -> Face:
+        steps = t * self.weight
+        if self.proximal is None:
+            Z = self.prox_of_rows(V, t)
+            H = faces.jacobians(self.derivatives, Z) if self.jacobian is None else self._jacobians(Z)
+            return faces.of_matrices(H, lambda values: self.weight[:, None] * values * _beyond_noise(values))
+        if self.jacobian is None:
+            return super().face(V, t)
+        J = self._jacobians(V, steps.tolist())
+        return faces.of_matrices(J, lambda slopes: faces.stiffness_of(slopes, t[:, None]))
+
+    def _jacobians(self, V: Array, *rest: list[float]) -> Array:
+        """The user's acts on the entries in NumPy's order, and may be given by its diagonal."""
+        assert self.jacobian is not None
+        shape, found = self.function.shape, []
+        order = np.arange(self.width).reshape(shape).ravel(order="F")
+        for v, *step in zip(V, *rest):
+            J = dense(self.jacobian(v.reshape(shape, order="F").copy(), *step)).astype(float)
+            if J.shape not in (shape, (self.width,) * 2) or not np.isfinite(J).all():
+                raise CallableError(
+                    f"The jacobian callable returned shape {J.shape}, where finite numbers of shape "
+                    f"{(self.width,) * 2}, or a diagonal of shape {shape}, are needed."
+                )
+            found.append((np.diag(J.ravel()) if J.shape == shape else J)[np.ix_(order, order)])
+        return np.array(found)
 
     def _check_prox(self, v: Array, t: float, x: Array) -> None:
         """No point towards v, towards the origin, or away from either, may do clearly better than x."""
@@ -135,6 +164,10 @@ class CustomFunction(Atom):
         settings = {"gtol": 1e-5 / x.size**0.5, "ftol": 0, "maxiter": 50}
         box = None if length < radius else [(-1, 1)] * x.size  # the answer is within `length` in any case
         return x + unit * minimize(model, 0 * x, jac=True, method="L-BFGS-B", bounds=box, options=settings).x
+
+
+def _beyond_noise(values: Array) -> Array:
+    return values > 1e-9 * values.max(axis=1, keepdims=True)
 
 
 @dataclass(eq=False)

@@ -60,11 +60,13 @@ def function(
     value: Callable[..., Any],
     prox: Callable[..., Any] | None = None,
     gradient: Callable[..., Any] | None = None,
+    jacobian: Callable[..., Any] | None = None,
 ) -> cp.Expression:
     """A convex function of the affine `expr`, from callables on arrays of its shape.
 
     `value(x)` is a number, `prox(v, t)` minimises t·value(x) + ½‖x − v‖², and `gradient(x)` is the
-    gradient of a function that is smooth everywhere. Give at least one of the last two.
+    gradient of a function that is smooth everywhere. Give at least one of those two. For derivatives of the
+    solution, `jacobian(v, t)` is that of the prox; or without a prox, `jacobian(x)` that of the gradient.
     """
     expr = real_affine(expr, "pf.function")
     if prox is None and gradient is None:
@@ -74,6 +76,7 @@ def function(
         checked(value, "value", expr.shape, ()),
         None if prox is None else checked(prox, "prox", expr.shape, expr.shape),
         None if gradient is None else checked(gradient, "gradient", expr.shape, expr.shape),
+        None if jacobian is None else checked(jacobian, "jacobian", expr.shape, ()).function,
         width=expr.size,
     )
     return UserFunction(expr, atom, _name(value, "function"))

@@ -169,6 +169,43 @@ def test_gradient_matches_differences(name, rng):
     np.testing.assert_allclose(atom.gradient(x), differences, atol=1e-6)
 
 
+def prox_jacobian(face, step):
+    """dz minimises ‖dz − dv‖²/step + Σ stiffness·row², over itself and the auxiliary entries."""
+    B = np.zeros((face.stiffness.size, face.size + face.auxiliary))
+    np.add.at(B, (face.rows, face.columns), face.values)
+    if face.basis:
+        B[:, : face.size] = np.reshape([face.basis[1](row[: face.size]) for row in B], (-1, face.size))
+    H = np.diag(np.r_[1 / step, np.zeros(face.auxiliary)])
+    system = np.block([[H, B.T], [B, -np.diag(1 / face.stiffness)]])
+    unit = np.abs(system).max(axis=1) ** -0.5
+    inverse = unit[:, None] * np.linalg.pinv(unit[:, None] * system * unit) * unit
+    return inverse[: face.size, : face.size] / step
+
+
+@pytest.mark.parametrize("name", TABLE)
+def test_face_is_the_derivative_of_the_prox(name, rng):
+    atom = TABLE[name][0]
+    for size in np.geomspace(0.1, 4, 30):
+        v, t = size * rng.standard_normal(6), rng.lognormal(size=atom.weight.size)
+        step = t.repeat(atom.width)
+        with np.errstate(all="ignore"):
+            J = prox_jacobian(atom.face(v.reshape(t.size, -1), t), step)
+        differences = [(atom.prox(v + d, step) - atom.prox(v - d, step)) / 2e-6 for d in 1e-6 * np.eye(6)]
+        np.testing.assert_allclose(J, np.transpose(differences), atol=1e-4)
+        np.testing.assert_allclose(J * step, (J * step).T, atol=1e-8)  # forward and reverse mode are one
+
+
+@pytest.mark.parametrize("name", ["PSD", "log_det", "lambda_max", "nuclear", "spectral", "nuclear ball"])
+@pytest.mark.parametrize("size", [-2.0, 0.1, 2.0])
+def test_face_at_a_repeated_eigenvalue(name, size):
+    atom = TABLE[name][0]
+    v = size * np.array([1.0, 0, 0, 1, 0, 1] if hasattr(atom, "order") else [1.0, 0, 0, 0, 1, 0])
+    with np.errstate(all="ignore"):
+        J = prox_jacobian(atom.face(v[None], ONE), ONES)
+    differences = [(atom.prox(v + d, ONES) - atom.prox(v - d, ONES)) / 2e-6 for d in 1e-6 * np.eye(6)]
+    np.testing.assert_allclose(J, differences, atol=1e-4)
+
+
 @pytest.mark.parametrize("shape", [(40, 60), (150, 120)])
 @pytest.mark.parametrize("threshold", [1e-9, 3.0, 1e3])
 def test_large_singular_value_thresholding_matches_the_svd(shape, threshold, rng):

@@ -9,6 +9,7 @@ from proxform.arrays import Array
 from proxform.atoms.base import Atom
 from proxform.atoms.conic.builder import Builder
 from proxform.atoms.conic.linear import Linear
+from proxform.atoms.faces import Face, curved, held
 from proxform.atoms.functions.exponentials import entropy_prox, logistic_prox, omega
 from proxform.kernels import Kernel, kernel
 
@@ -32,6 +33,9 @@ class Square(Atom):
 
     def compiled_prox(self) -> tuple[Kernel, list[Array]]:
         return _square_prox, [self.weight]
+
+    def face(self, V: Array, t: Array) -> Face:
+        return curved(self.weight)
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
         model.squares(X, self.weight[:, None])
@@ -65,6 +69,9 @@ class TwoPiece(Atom):
 
     def compiled_prox(self) -> tuple[Kernel, list[Array]]:
         return _two_piece_prox, [self.weight * self.left, self.weight * self.right]
+
+    def face(self, V: Array, t: Array) -> Face:
+        return held((self.prox(V.ravel(), t) == 0) & (self.weight * (self.right - self.left) > 0))
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
         return self.left[:, None] * X + (self.right - self.left)[:, None] * model.above(size, X, 0.0)
@@ -103,6 +110,9 @@ class Huber(Atom):
     def compiled_prox(self) -> tuple[Kernel, list[Array]]:
         return _huber_prox, [self.weight, self.corner]
 
+    def face(self, V: Array, t: Array) -> Face:
+        return curved(self.weight * (np.abs(self.prox(V.ravel(), t)) < self.corner))
+
     def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
         outlier = model.variables(size)
         model.squares(X - outlier, self.weight[:, None])
@@ -134,6 +144,10 @@ class Logistic(Atom):
     def compiled_prox(self) -> tuple[Kernel, list[Array]]:
         return _logistic_prox, [self.weight]
 
+    def face(self, V: Array, t: Array) -> Face:
+        z = self.prox(V.ravel(), t)
+        return curved(self.weight * expit(z) * expit(-z))
+
     def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
         t, share = model.variables(1 + size), model.variables(np.ones(X.shape))
         model.log_above(X - t, 1.0, share)
@@ -158,6 +172,9 @@ class Exp(Atom):
         w = omega(v + np.log(t))
         return np.where(w < 1, v - w, np.log(np.maximum(w, 1) / t))
 
+    def face(self, V: Array, t: Array) -> Face:
+        return curved(self.weight * np.exp(self.prox(V.ravel(), t)))
+
     def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
         model.log_above(X, 1.0, t := model.variables(np.ones(X.shape)))
         return t
@@ -180,6 +197,9 @@ class NegLog(Atom):
     def compiled_prox(self) -> tuple[Kernel, list[Array]]:
         return _logarithm_prox, [self.weight]
 
+    def face(self, V: Array, t: Array) -> Face:
+        return curved(self.weight / self.prox(V.ravel(), t) ** 2)
+
     def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
         model.log_above(t := model.variables(np.ones(X.shape)), 1.0, X / size)
         return -t
@@ -199,6 +219,9 @@ class NegEntropy(Atom):
 
     def compiled_prox(self) -> tuple[Kernel, list[Array]]:
         return _entropy_prox, [self.weight]
+
+    def face(self, V: Array, t: Array) -> Face:
+        return curved(self.weight / self.prox(V.ravel(), t))
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
         return model.entropy(X, 1.0, size, size)

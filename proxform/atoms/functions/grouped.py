@@ -9,6 +9,7 @@ from proxform.arrays import Array, row_maxima, row_norms
 from proxform.atoms.base import Atom
 from proxform.atoms.conic.builder import Builder
 from proxform.atoms.conic.linear import Linear
+from proxform.atoms.faces import Face, curved, held, pairs
 from proxform.atoms.functions.exponentials import log_sum_exp_prox
 from proxform.atoms.threshold import water_level
 from proxform.kernels import Kernel, kernel
@@ -28,6 +29,10 @@ class Norm2(Atom):
 
     def compiled_prox(self) -> tuple[Kernel, list[Array]]:
         return _norm_prox, [self.weight]
+
+    def face(self, V: Array, t: Array) -> Face:
+        Z = self.prox_of_rows(V, t)
+        return curved((self.weight / row_norms(Z))[:, None] * np.ones(self.width), along=Z)
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
         return model.norm(X, size)
@@ -51,6 +56,10 @@ class NormInf(Atom):
         level = np.maximum(water_level(np.abs(V), t), 0)
         return np.clip(V, -level, level)
 
+    def face(self, V: Array, t: Array) -> Face:
+        Z = self.prox_of_rows(V, t)
+        return held(np.abs(Z) == row_maxima(np.abs(Z)), along=np.sign(Z))
+
     def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
         return model.above(row_maxima(size), X, -X)
 
@@ -69,6 +78,11 @@ class SumLargest(Atom):
     def shrink(self, V: Array, t: Array) -> Array:
         level = water_level(V, min(self.k, self.width) * t, t[:, None])
         return np.maximum(np.minimum(V, level), V - t[:, None])
+
+    def face(self, V: Array, t: Array) -> Face:
+        steps = (t * self.weight)[:, None]
+        level = water_level(V, min(self.k, self.width) * steps[:, 0], steps)
+        return held((level < V) & (V - steps < level), along=np.ones(V.shape))
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
         return _largest(model, self.k, X, size)
@@ -96,6 +110,14 @@ class SortedSum(Atom):
     def slopes(self, magnitude: Array) -> Array:
         return np.repeat(self.weight * np.abs(self.w).max(axis=1), self.width)
 
+    def face(self, V: Array, t: Array) -> Face:
+        """Neighbours in a pool stay equal. Without a rise of the weights, equal entries are no pool."""
+        order = np.argsort(V, axis=1) + self.width * np.arange(len(V))[:, None]
+        Z = self.prox_of_rows(V, t).take(order)
+        pushes = (V.take(order) - Z - (t * self.weight)[:, None] * self.w).cumsum(axis=1)[:, :-1]
+        pooled = (np.diff(Z, axis=1) == 0) & (pushes > 1e-12 * row_maxima(np.abs(V)))
+        return pairs(V.size, order[:, 1:], order[:, :-1], -1.0, np.where(pooled, np.inf, 0.0))
+
     def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
         """Each rise of the weights pays for the sum of the entries from there up."""
         rises = np.diff(self.w, axis=1)
@@ -119,6 +141,9 @@ class LogSumExp(Atom):
     def shrink(self, V: Array, t: Array) -> Array:
         return log_sum_exp_prox(np.ascontiguousarray(V), t)
 
+    def face(self, V: Array, t: Array) -> Face:
+        return curved(self.weight[:, None] * softmax(self.prox_of_rows(V, t), axis=1), along=np.ones(V.shape))
+
     def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
         t, shares = model.variables(1 + row_maxima(size)), model.variables(np.ones(X.shape))
         model.log_above(X - t, 1.0, shares)
@@ -137,6 +162,11 @@ class RelativeEntropy(Atom):
 
     def shrink(self, V: Array, t: Array) -> Array:
         return _relative_entropy_prox(V, t)
+
+    def face(self, V: Array, t: Array) -> Face:
+        """Its curvature is (dx − x·dy/y)²/x."""
+        Z = self.prox_of_rows(V, t)
+        return curved(np.column_stack((self.weight / Z[:, 0], np.full(len(Z), np.inf))), along=Z)
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
         return model.entropy(X[:, :1], X[:, 1:], size[:, :1], size[:, :1] / size[:, 1:])

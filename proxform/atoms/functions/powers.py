@@ -11,6 +11,7 @@ from proxform.arrays import Array
 from proxform.atoms.base import Atom, Set
 from proxform.atoms.conic.builder import Builder
 from proxform.atoms.conic.linear import Linear
+from proxform.atoms.faces import Face, curved, tangent
 from proxform.kernels import Kernel, helper, kernel
 
 
@@ -51,6 +52,11 @@ class Power(Atom):
 
     def compiled_prox(self) -> tuple[Kernel, list[Array]]:
         return _power_prox, [self.weight, np.array([self.p, self.negative])]
+
+    def face(self, V: Array, t: Array) -> Face:
+        z = self.prox(V.ravel(), t)
+        H = self.weight * abs(self.p * (self.p - 1)) * self._magnitudes(z) ** (self.p - 2)
+        return curved(_at_the_edge(H, V.ravel(), self.negative) if self.p > 1 else H)
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear | None:
         if self.p == 2:
@@ -96,6 +102,12 @@ class PowerMean(Atom):
     def slopes(self, magnitude: Array) -> Array:
         return self.weights() * self.w.ravel() * self.width ** min(1 / self.p - 1 if self.p else 0, 20)
 
+    def face(self, V: Array, t: Array) -> Face:
+        Z = self.prox_of_rows(V, t)
+        N = np.abs(self.values(Z))[:, None]
+        H = self.weight[:, None] * abs(self.p - 1) * self.w * (np.abs(Z) / N) ** (self.p - 2) / N
+        return curved(np.where(N > 0, H, np.where((Z == 0) & (V != Z), np.inf, 0.0)), along=Z)
+
     def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
         if self.p == 0:
             return -model.geometric_mean(X, size, self.w)
@@ -128,9 +140,22 @@ class PowerBall(Set):
     def reach(self) -> Array:
         return np.repeat(self.radius / self.width ** (1 / self.p), self.width)
 
+    def face(self, V: Array, t: Array) -> Face:
+        Z = self.prox_of_rows(V, t)
+        Y = (V - Z) / t[:, None] * (Z != 0)
+        H = np.where(
+            Z != 0, (self.p - 1) * Y / Z, np.where(Y.any(axis=1, keepdims=True) & (self.p < 2), np.inf, 0)
+        )
+        return curved(_at_the_edge(H, V, self.negative)) + tangent(Y)
+
     def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
         unit = self.reach().reshape(X.shape)
         model.nonnegative(self.width - _power_bound(model, X / unit, 1.0, self.p, self.negative).sum())
+
+
+def _at_the_edge(H: Array, V: Array, negative: float) -> Array:
+    """Below zero a one-sided power is flat, or else its domain holds the entry."""
+    return H if negative == 1 else np.where(V > 0, H, negative)
 
 
 def _power_bound(model: Builder, X: Linear, one: Linear | float, p: float, negative: float) -> Linear:

@@ -4,8 +4,9 @@ The prox of such an atom keeps the eigenvectors, or the singular vectors, and ap
 vector atom to the spectrum. A symmetric matrix is stored as its packed triangle.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,11 +16,13 @@ from proxform.atoms.base import Atom, Set
 from proxform.atoms.conic.builder import Builder
 from proxform.atoms.conic.linear import Linear
 from proxform.atoms.conic.scalings import ConeScaling, congruence
+from proxform.atoms.faces import Face, curved, held, pairs, stiffness_of
 from proxform.atoms.functions.elementwise import NegEntropy, NegLog, TwoPiece
 from proxform.atoms.functions.grouped import SumLargest
 from proxform.atoms.functions.leading_pairs import LeadingPairs
 from proxform.atoms.triangle import order_of, triangle
 
+TIES = 1e-6  # relative distance to which equal eigenvalues are moved apart, for derivatives
 GRAM_ORDER = 32  # from this order on, the eigenvalues of MᵀM come three times faster than an SVD
 GRAM_RANGE = 1e-4  # singular values below this share of the largest lose too many digits that way
 
@@ -48,6 +51,9 @@ class PSDCone(Set):
         means = amounts.reshape(-1, self.width).take(packing.place, axis=1).mean(axis=2)
         shares = means / np.maximum(means.mean(axis=1, keepdims=True), 1e-300)
         return (means[:, packing.rows] * shares[:, packing.columns]).ravel()
+
+    def face(self, V: Array, t: Array) -> Face:
+        return _eigenvalue_face(V, t, self.order, lambda L: np.maximum(L, 0), lambda L: held(L <= 0))
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
         model.semidefinite(_with_unit_diagonal(X, size)[0])
@@ -90,6 +96,11 @@ class Spectral(Atom):
     def _shrunk(self, spectrum: Array, t: Array) -> Array:
         return self.inner.prox(spectrum.ravel(), np.repeat(t, spectrum.shape[1])).reshape(spectrum.shape)
 
+    def _inner_face(self, spectrum: Array, t: Array) -> Face:
+        share = self.inner.weight.size // len(spectrum)
+        inner = replace(self.inner, weight=self.inner.weight * self.weight.repeat(share))
+        return inner.face(spectrum.reshape(-1, inner.width), t.repeat(share))
+
     def reach(self) -> Array:
         per_matrix = self.inner.reach().reshape(self.weight.size, -1).max(axis=1)
         return np.repeat(per_matrix / self.width**0.25, self.width)
@@ -117,6 +128,10 @@ class OfEigenvalues(Spectral):
         packing = triangle(self.order)
         values, Q = np.linalg.eigh(packing.unpack(V))
         return packing.pack((Q * self._shrunk(values, t)[:, None, :]) @ Q.mT)
+
+    def face(self, V: Array, t: Array) -> Face:
+        shrunk, inner = partial(self._shrunk, t=t * self.weight), partial(self._inner_face, t=t)
+        return _eigenvalue_face(V, t, self.order, shrunk, inner)
 
     @property
     def has_conic_form(self) -> bool:
@@ -196,6 +211,24 @@ class OfSingularValues(Spectral):
         Q = Q[:, kept[-squares.size :]]
         return (M @ Q * (shrunk[kept] / sigma[kept])) @ Q.T
 
+    def face(self, V: Array, t: Array) -> Face:
+        """In the bases of the singular vectors, the sum and the difference of mirrored entries are rows."""
+        U, sigma, Vt = np.linalg.svd(self._matrices(V))
+        sigma = _apart(sigma[:, ::-1])[:, ::-1]
+        z, rank, steps = self._shrunk(sigma, t * self.weight), sigma.shape[1], t[:, None]
+        places, (i, j) = self._matrices(np.arange(V.size).reshape(V.shape)), np.triu_indices(rank, 1)
+        face = self._inner_face(sigma, t).placed(places.diagonal(0, 1, 2).ravel(), V.size)
+        for sign in (1.0, -1.0):
+            slope = (z[:, i] - sign * z[:, j]) / (sigma[:, i] - sign * sigma[:, j])
+            face += pairs(V.size, places[:, i, j], places[:, j, i], sign, stiffness_of(slope, steps))
+        H, beyond = np.zeros(places.shape), stiffness_of(z / sigma, steps)
+        H[:, rank:, :rank], H[:, :rank, rank:] = beyond[:, None], beyond[:, :, None]
+        basis = (
+            lambda d: (U.mT @ d.reshape(places.shape) @ Vt.mT).ravel(),
+            lambda d: (U @ d.reshape(places.shape) @ Vt).ravel(),
+        )
+        return replace(face + curved(H), basis=basis)
+
     def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear | None:
         """Of the spectral or the nuclear norm, or of a ball in one of them."""
         inner, unit = self.inner, row_maxima(size)
@@ -219,3 +252,28 @@ def _with_unit_diagonal(X: Linear, size: Array) -> tuple[Linear, Array]:
     packing = triangle(order_of(X.shape[1]))
     D = size[:, packing.place.diagonal()] ** -0.5
     return X * (D[:, packing.rows] * D[:, packing.columns]), D * D
+
+
+def _apart(values: Array) -> Array:
+    """Increasing values with their ties broken, so that a difference quotient stands in for a derivative."""
+    size = row_maxima(np.abs(values))
+    nudge = TIES * (np.abs(values) + TIES * np.where(size > 0, size, 1.0))
+    return values + nudge * np.arange(1, values.shape[1] + 1) / values.shape[1]
+
+
+def _eigenvalue_face(
+    V: Array, t: Array, order: int, shrunk: Callable[[Array], Array], inner: Callable[[Array], Face]
+) -> Face:
+    """In the basis of the eigenvectors, the prox multiplies entry (i, j) by (zᵢ − zⱼ)/(λᵢ − λⱼ)."""
+    packing = triangle(order)
+    values, Q = np.linalg.eigh(packing.unpack(V))
+    values, i, j = _apart(values), packing.rows, packing.columns
+    z = shrunk(values)
+    H = np.where(i == j, 0.0, stiffness_of((z[:, i] - z[:, j]) / (values[:, i] - values[:, j]), t[:, None]))
+    diagonal = np.arange(V.size).reshape(V.shape)[:, i == j].ravel()
+
+    def turned(R: Array, d: Array) -> Array:
+        return packing.pack(R.mT @ packing.unpack(d.reshape(V.shape)) @ R).ravel()
+
+    face = inner(values).placed(diagonal, V.size) + curved(H)
+    return replace(face, basis=(partial(turned, Q), partial(turned, Q.mT)))

@@ -9,6 +9,7 @@ from proxform.atoms.base import Set
 from proxform.atoms.conic.builder import WIDEST, Builder
 from proxform.atoms.conic.linear import Linear
 from proxform.atoms.conic.scalings import ConeScaling, balancing, diagonal, keeping_the_mean, on_pairs
+from proxform.atoms.faces import Face, curved, held, tangent
 from proxform.kernels import Kernel, kernel
 
 
@@ -22,6 +23,12 @@ class SecondOrderCone(Set):
 
     def compiled_prox(self) -> tuple[Kernel, list[Array]]:
         return _second_order_prox, []
+
+    def face(self, V: Array, t: Array) -> Face:
+        Z = self.project(V)
+        Y = (V - Z) / t[:, None]
+        H = -Y[:, :1] / Z[:, :1] * (np.arange(self.width) > 0)
+        return _on_boundary(H, Z, Y, Z[:, 0] > 0)
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
         model.norm_below(X[:, 1:], size[:, 1:], X[:, :1])
@@ -62,6 +69,15 @@ class RotatedCone(Set):
         pooled[:, 0], pooled[:, 1] = u * (u / total), v * (v / total)
         return pooled.ravel()
 
+    def face(self, V: Array, t: Array) -> Face:
+        """With u the larger of the two, the boundary is v = ‖x‖²/2u."""
+        W = rotate(V)
+        Z, Y = rotate(_second_order(W)), rotate(W - _second_order(W)) / t[:, None]
+        groups, larger = np.arange(len(V)), np.argmax(Z[:, :2], axis=1)
+        H = (-Y[groups, 1 - larger] / Z[groups, larger])[:, None] * (np.arange(self.width) > 1)
+        H[groups, larger] = np.inf
+        return _on_boundary(H, Z, Y, Z[groups, larger] > 0)
+
     def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
         boost = np.sqrt(size[:, 1:2] / size[:, :1])
         u, v = boost * X[:, :1], X[:, 1:2] / boost
@@ -83,6 +99,12 @@ class ExponentialCone(Set):
 
     def compiled_prox(self) -> tuple[Kernel, list[Array]]:
         return _exponential_prox, []
+
+    def face(self, V: Array, t: Array) -> Face:
+        Z = self.project(V)
+        Y = (V - Z) / t[:, None]
+        H = np.column_stack((Y[:, 0] / Z[:, 1], np.full(len(V), np.inf), np.zeros(len(V))))
+        return _on_boundary(H, Z, Y, Z[:, 1] > 0)
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
         model.log_above(X[:, :1], X[:, 1:2], X[:, 2:])
@@ -108,12 +130,28 @@ class PowerCone(Set):
     def project(self, V: Array) -> Array:
         return _power(V, self.alpha)
 
+    def face(self, V: Array, t: Array) -> Face:
+        Z = self.project(V)
+        Y = (V - Z) / t[:, None]
+        H = np.column_stack((-Y[:, :-1] / Z[:, :-1], np.zeros(len(V))))
+        return _on_boundary(H, Z, Y, Z[:, :-1].all(axis=1))
+
     def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
         mean = model.geometric_mean(X[:, :-1], size[:, :-1], self.alpha)
         model.nonnegative(mean - X[:, -1:] * np.array([1.0, -1.0]))
 
     def cone_scaling(self, Z: Array, Y: Array) -> ConeScaling:
         return keeping_the_mean(Z, Y, self.alpha)
+
+
+def _on_boundary(H: Array, Z: Array, Y: Array, smooth: Array) -> Face:
+    """Where it is smooth, a cone has the normal Y and the curvature H, but none along Z.
+
+    At its apex and on its flat faces, it holds each entry that the projection has moved.
+    """
+    curving = (smooth & Y.any(axis=1))[:, None]
+    moved = np.where(Z.any(axis=1, keepdims=True), Y != 0, True) & ~smooth[:, None]
+    return curved(np.where(curving, H, 0.0), along=Z) + tangent(Y * curving) + held(moved)
 
 
 def rotate(V: Array) -> Array:

@@ -11,6 +11,7 @@ from proxform.arrays import Array, dot, row_norms
 from proxform.atoms.base import Set, Unfolded
 from proxform.atoms.conic.builder import Builder
 from proxform.atoms.conic.linear import Linear
+from proxform.atoms.faces import Face, curved, held, tangent
 from proxform.atoms.threshold import balance
 from proxform.kernels import Kernel, kernel
 
@@ -53,6 +54,9 @@ class Box(Set):
 
     def compiled_prox(self) -> tuple[Kernel, list[Array]]:
         return _box_prox, [self.lower, self.upper]
+
+    def face(self, V: Array, t: Array) -> Face:
+        return held((V.ravel() <= self.lower) | (V.ravel() >= self.upper))
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
         model.between(self.lower, X, self.upper)
@@ -139,6 +143,10 @@ class Ball2(Set):
     def compiled_prox(self) -> tuple[Kernel, list[Array]]:
         return _ball2_prox, [self.radius]
 
+    def face(self, V: Array, t: Array) -> Face:
+        excess = np.maximum(row_norms(V) / self.radius - 1, 0)[:, None]
+        return curved(excess / t[:, None] * np.ones(self.width)) + tangent(V * (excess > 0))
+
     def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
         model.norm_below(X, size, Linear.of(self.radius[:, None], (len(size), 1)))
 
@@ -169,6 +177,10 @@ class Ball1(Set):
 
     def compiled_prox(self) -> tuple[Kernel, list[Array]]:
         return _ball1_prox, [*self._orthant, self.radius]
+
+    def face(self, V: Array, t: Array) -> Face:
+        Z, outside = self.prox_of_rows(V, t), (np.abs(V).sum(axis=1) > self.radius)[:, None]
+        return held(outside & (Z == 0)) + tangent(outside * np.sign(Z))
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
         model.nonnegative(self.radius[:, None] - model.above(size, X, -X).sum())
