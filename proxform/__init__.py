@@ -1,6 +1,7 @@
 """First-order solvers for CVXPY that keep a model's structure. Importing registers their names."""
 
 from proxform.modeling.comparing.comparison import compare
+from proxform.modeling.differentiating.layer import Layer
 from proxform.modeling.direct_tfocs import tfocs
 from proxform.modeling.explaining.explanation import explain
 from proxform.modeling.extensions import function, linear_map, member
@@ -19,6 +20,7 @@ __all__ = [
     "PDHG",
     "SUBGRADIENT",
     "TFOCS",
+    "Layer",
     "Report",
     "compare",
     "complementary",

@@ -14,6 +14,7 @@ from proxform import deadline
 from proxform.atoms.sets.simple import Box
 from proxform.backends.memory import Memory
 from proxform.backends.registry import SOLVERS
+from proxform.modeling.differentiating import methods
 from proxform.modeling.domains import stated_value
 from proxform.modeling.options import parse
 from proxform.modeling.quasiconvex import bisect
@@ -22,9 +23,12 @@ from proxform.modeling.unfinished import unreduced
 from proxform.reductions import hooks
 from proxform.reductions.admission import admit, refuse_our_nodes
 from proxform.reductions.constants import extreme_number
+from proxform.reductions.derivatives.source import DifferentiableSource
 from proxform.reductions.source import Source
 
 _called: ContextVar[float | None] = ContextVar("called", default=None)  # when CVXPY began to compile
+# While a solve is to be differentiated: the ids of the constraints whose dual values are too.
+_wanted: ContextVar[tuple[int, ...] | None] = ContextVar("wanted", default=None)
 
 
 class ProxSolver(hooks.Solver):
@@ -54,8 +58,11 @@ class ProxSolver(hooks.Solver):
         started, earlier, self._source = _called.get() or time.perf_counter(), self._source, None
         try:
             with _clear_errors(self._name, problem):
-                source = Source(
-                    problem, self._gp, earlier if earlier and earlier.problem is problem else None
+                earlier, duals = earlier if earlier and earlier.problem is problem else None, _wanted.get()
+                source = (
+                    Source(problem, self._gp, earlier if type(earlier) is Source else None)
+                    if duals is None
+                    else DifferentiableSource(problem, self._gp, earlier, duals)
                 )
                 reduced, self._source = source.reduced(), source if source.changes else None
         except deadline.OutOfTime as reason:
@@ -93,7 +100,11 @@ class ProxSolver(hooks.Solver):
             cache[key] = Memory()
         started = data.pop("started", time.perf_counter())
         try:
-            with _clear_errors(self._name, source.problem), deadline.until(started + options.time_limit):
+            with (
+                _clear_errors(self._name, source.problem),
+                deadline.until(started + options.time_limit),
+                differentiating(None),  # a callback may solve other problems
+            ):
                 return solve(source, options, cache[key], warm_start, verbose, started)
         except deadline.OutOfTime as reason:
             return unreduced(source.problem, options, str(reason))
@@ -133,6 +144,19 @@ def _timed(name: str, given: dict[str, Any]) -> Iterator[None]:
         _called.reset(token)
 
 
+@contextmanager
+def differentiating(duals: tuple[int, ...] | None) -> Iterator[None]:
+    token = _wanted.set(duals)
+    try:
+        yield
+    finally:
+        _wanted.reset(token)
+
+
+def _with_gradients(solver: Any, qcp: bool) -> AbstractContextManager[None] | None:
+    return None if qcp or _our_name(solver) is None else differentiating(())
+
+
 def _build_chain(problem: cp.Problem, solver: Any, gp: bool, given: dict[str, Any]) -> Any:
     if (name := _our_name(solver)) is None:
         refuse_our_nodes(problem)
@@ -147,6 +171,8 @@ def register() -> None:
     hooks.list_solvers({name: ProxSolver(name) for name in SOLVERS})
     hooks.intercept_chains(_build_chain)
     hooks.intercept_compilation(_compiling)
+    hooks.intercept_gradients(_with_gradients)
+    hooks.intercept_derivatives(methods.is_ours, methods.backward, methods.derivative)
     hooks.intercept_values(stated_value)
     hooks.intercept_bisection(bisect)
     hooks.skip_unpickled_ids()

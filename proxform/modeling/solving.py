@@ -26,7 +26,11 @@ from proxform.reductions import hooks
 from proxform.reductions.assembly.reduced import Reduced
 from proxform.reductions.blame import blame_constraints, blame_variables
 from proxform.reductions.constants import extreme_number
+from proxform.reductions.derivatives.derivative import Derivative, Optimum
+from proxform.reductions.derivatives.source import DifferentiableSource
 from proxform.reductions.source import Source
+
+DERIVATIVE = "proxform derivative"  # its key in the attributes of CVXPY's solution
 
 
 def reduce_for(source: Source, options: Options) -> Reduced:
@@ -106,7 +110,22 @@ def solve(
         warn_unfinished(report, result.cut_short, *trouble_spots(reduced, work, best))
     times = {"setup_time": ready - began, "solve_time": time.perf_counter() - ready}
     stats = {**times, "num_iters": report.steps, "solver_specific_stats": report}
+    if isinstance(source, DifferentiableSource):
+        stats[DERIVATIVE] = _derivative(source, reduced, work, result)
     return source.invert(hooks.Solution(result.status, report.objective, values, duals, stats))
+
+
+def _derivative(
+    source: DifferentiableSource, reduced: Reduced, work: Workspace, result: Result
+) -> Derivative | str:
+    """Or else why there is none."""
+    if not work.form.convex:
+        return "the model is not convex"
+    if result.status != "optimal":
+        return f"the status is {result.status}, since {result.reason}"
+    at, scaling = result.best.at, work.scaling
+    sizes = scaling.primal * scaling.E, scaling.primal * scaling.dual
+    return Derivative(source, reduced, Optimum(at.x, at.y, at.z, at.s, *sizes, work.eps))
 
 
 def run(options: Options, work: Workspace, start: Point, observer: Observer, reason: str = FIRST) -> Result:

@@ -12,7 +12,7 @@ from proxform.kernels import kernel
 from proxform.operators import Adjoint
 from proxform.operators.external import External
 from proxform.reductions import hooks
-from proxform.reductions.constants import value_of
+from proxform.reductions.constants import nodes_of, value_of
 from proxform.reductions.nodes import MappedExpression
 
 COPIED = 2**16  # bytes up to which a constant is compared with a copy, and not by a checksum
@@ -28,7 +28,7 @@ class Changes:
             if id(node := stack.pop()) not in self.nodes:
                 self.nodes[id(node)] = node
                 self._opaque += [id(node)] if _is_opaque(node) else []
-                for child in _children(node):
+                for child in children(node):
                     self._parents[id(child)].append(id(node))
                     stack.append(child)
         self._leaves = [n for n in self.nodes.values() if isinstance(n, cp.Constant | cp.Parameter)]
@@ -46,10 +46,19 @@ class Changes:
         return changed
 
 
-def _children(node: Any) -> list[Any]:
+def watch(problem: cp.Problem) -> Changes | None:
+    """None for a problem with another one inside it."""
+    return (
+        None
+        if any(isinstance(node, hooks.PartialProblem) for node in nodes_of(problem))
+        else Changes(problem)
+    )
+
+
+def children(node: Any) -> list[Any]:
     """Some nodes hold a Parameter beside their arguments, and a comparison holds a difference."""
-    children = [*node.args, *filter(lambda part: isinstance(part, cp.Expression), vars(node).values())]
-    return [part for child in children for part in (child if isinstance(child, list) else [child])]
+    parts = [*node.args, *filter(lambda part: isinstance(part, cp.Expression), vars(node).values())]
+    return [part for child in parts for part in (child if isinstance(child, list) else [child])]
 
 
 def _is_opaque(node: Any) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from proxform.arrays import dense
 from proxform.reductions import hooks
 from proxform.reductions.constants import value_of
+from proxform.reductions.nodes import Input
 
 # Their values take a solve of their own, or differ on purpose from what their cones express.
 NOT_EVALUATED = cp.perspective, hooks.SuppFuncAtom, cp.von_neumann_entr, cp.quantum_rel_entr
@@ -28,7 +29,7 @@ class Evaluator:
             if id(node) in known:
                 continue
             if isinstance(node, cp.Variable):
-                known[id(node)] = node, dense(self._read(node))
+                known[id(node)] = node, node.data if isinstance(node, Input) else dense(self._read(node))
             elif not node.args:
                 known[id(node)] = node, self._fixed[id(node)] if id(node) in self._fixed else value_of(node)
             elif not _is_evaluated(node):

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import wraps
+from inspect import signature
 from typing import Any
 
 import cvxpy as cp
@@ -38,6 +39,7 @@ try:
 
     _construct_chain, _unpack = cp.Problem._construct_chain, cp.Problem.unpack
     _problem_data, _quasiconvex = cp.Problem.get_problem_data, Dqcp2Dcp.apply
+    _solve, _backward, _forward = cp.Problem._solve, cp.Problem.backward, cp.Problem.derivative
     _bisect, _query = bisection.bisect, bisection._solve
 except (ImportError, AttributeError) as error:
     raise ImportError(
@@ -102,9 +104,44 @@ def intercept_compilation(around: Callable[[Any, dict[str, Any]], AbstractContex
     cp.Problem.get_problem_data = problem_data
 
 
+def intercept_gradients(around: Callable[[Any, bool], AbstractContextManager[None] | None]) -> None:
+    """CVXPY allows `requires_grad=True` for SCS alone.
+
+    If `around` gives a context for the solver and the flag `qcp`, a plain solve runs inside it instead.
+    """
+    original = getattr(_solve, "__wrapped__", _solve)
+    names = list(signature(original).parameters)[1:]
+
+    @wraps(original)
+    def solve(problem: cp.Problem, *rest: Any, **named: Any) -> Any:
+        given = dict(zip(names, rest)) | named
+        context = around(given.get("solver"), given.get("qcp", False)) if given.get("requires_grad") else None
+        if context is None:
+            return original(problem, *rest, **named)
+        with context:
+            return original(problem, **given | {"requires_grad": False})
+
+    cp.Problem._solve = solve
+
+
+def intercept_derivatives(is_ours: Callable[[cp.Problem], bool], *ours: Callable[[cp.Problem], None]) -> None:
+    """Our `backward` and `derivative` stand in for CVXPY's, which read the cache of diffcp."""
+
+    def either(original: Any, own: Callable[[cp.Problem], None]) -> Any:
+        original = getattr(original, "__wrapped__", original)
+        return wraps(original)(lambda problem: (own if is_ours(problem) else original)(problem))
+
+    cp.Problem.backward, cp.Problem.derivative = map(either, (_backward, _forward), ours)
+
+
 def coefficients(node: Any, values: list[Any]) -> list[Any]:
     """The transposed matrix of an affine atom in each argument, by CVXPY's coefficient extraction."""
     return AffAtom._grad(node, values)
+
+
+def gradients(node: Any, values: list[Any]) -> list[Any]:
+    """The transposed Jacobian of any atom in each argument, or None where it has none."""
+    return node._grad(values)
 
 
 def bound_constraints(variable: cp.Variable) -> list[cp.Constraint]:
@@ -122,6 +159,11 @@ def judged(node: cp.Constant, **verdicts: bool) -> cp.Constant:
     return twin
 
 
+def validate(parameter: cp.Parameter, value: Any) -> None:
+    """Raise a ValueError if the Parameter would not take the value."""
+    parameter._validate_value(value)
+
+
 def stored_value(variable: cp.Variable) -> Any:
     """A variable's value; for one with a sparsity pattern, its stored entries alone."""
     return variable._value
@@ -133,7 +175,8 @@ def holding(variables: Sequence[cp.Variable], values: dict[int, Any]) -> Iterato
     before = [variable._value for variable in variables]
     try:
         for variable in variables:
-            variable.save_value(values[variable.id])
+            value = values[variable.id]
+            variable.save_value(value, variable.sparse_idx is not None and hasattr(value, "coords"))
         yield
     finally:
         for variable, value in zip(variables, before):

@@ -129,5 +129,28 @@ class MappedExpression(hooks.AffAtom):
         return hooks.constant_product(self.operator.matrix(), arg_objs[0], shape), []
 
 
+class Signed(cp.Variable):
+    """A variable that stands for an expression. It has that one's sign and symmetry, with no constraint."""
+
+    def __init__(self, like: Any, symmetric: bool = False) -> None:
+        self._signs = like.is_nonneg(), like.is_nonpos()
+        super().__init__(like.shape, symmetric=symmetric)
+
+    def is_nonneg(self) -> bool:
+        return self._signs[0]
+
+    def is_nonpos(self) -> bool:
+        return self._signs[1]
+
+
+class Input(Signed):
+    """An entry point for data. It is lowered as a variable is, but it is no unknown of its problem."""
+
+    data: Array  # its value in the latest solve
+
+    def variables(self) -> list[cp.Variable]:
+        return []
+
+
 def _flat(value: Any) -> Array:
     return np.array(dense(value), float).ravel(order="F")

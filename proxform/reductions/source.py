@@ -10,7 +10,7 @@ from proxform.arrays import Array
 from proxform.reductions import hooks
 from proxform.reductions.admission import admit
 from proxform.reductions.assembly.reduced import Reduced
-from proxform.reductions.changes import Changes
+from proxform.reductions.changes import Changes, watch
 from proxform.reductions.constants import nodes_of, value_of
 from proxform.reductions.identity import secure_ids
 from proxform.reductions.matching.model import Model
@@ -26,46 +26,58 @@ class Source:
     """Made with the `earlier` source of the same problem, it redoes only what depends on changed data."""
 
     def __init__(self, problem: cp.Problem, gp: bool = False, earlier: "Source | None" = None) -> None:
-        self.problem = checked = problem
-        self._undo: tuple[Any, Any] | None = None
+        self.problem = self.checked = problem
+        self.undo: tuple[Any, Any] | None = None
         self._reduced: dict[Hashable, Reduced] = {}
         self.changes: Changes | None = None
         self._memo: Memo = Memo(None if earlier is None else earlier._memo)
         for parameter in problem.parameters():
             if value_of(parameter) is None:
                 raise cp.error.ParameterError(f"The Parameter {parameter.name()} has no value.")
+        self._take_apart(gp, earlier)
+
+    def _take_apart(self, gp: bool, earlier: Any) -> None:
+        problem = self.problem
         if earlier is not None and earlier.changes is not None and names_in(problem) == earlier.model.names:
             self.changes, earlier.changes = earlier.changes, None  # if this one fails, the next starts afresh
             unchanged = self.changes.nodes.keys() - self.changes.look()
-            self.checked = problem
             self.model: Model = Model(
                 problem, earlier.model.names, earlier=earlier.model, unchanged=unchanged
             )
             return
+        problem, names, was_complex = self._real_and_convex(gp, keep_parameters=False)
+        if problem is self.problem and problem.parameters():
+            self.changes = watch(problem)
+        self.model = Model(problem, names, was_complex)
+
+    def _real_and_convex(self, gp: bool, keep_parameters: bool) -> tuple[cp.Problem, dict[int, str], bool]:
+        """The problem after CVXPY's reductions, the names of its parts, and whether it was complex."""
+        problem = checked = self.problem
         nodes = list(nodes_of(problem))
         secure_ids(problem, nodes)
         names = names_in(problem)
         _warn_of_rounding(nodes, names)
         is_complex = any(not node.args and node.is_complex() for node in nodes)
         if gp or is_complex:
-            step = hooks.Dgp2Dcp() if gp else hooks.ToReal()
-            plain = hooks.EvalParams().apply(problem)[0] if problem.parameters() else problem
+            step, evaluated = (
+                hooks.Dgp2Dcp() if gp else hooks.ToReal(),
+                problem.parameters() and not keep_parameters,
+            )
+            plain = hooks.EvalParams().apply(problem)[0] if evaluated else problem
             if not gp and (twin := reread(plain, list(nodes_of(plain)))) is not plain:
                 plain = checked = twin
             problem, inverse, sources = hooks.traced(step, plain)
-            self._undo = step, inverse
+            self.undo = step, inverse
             names |= {
                 new: "the objective" if old is plain.objective else names[old.id]
                 for new, old in sources.items()
             }
-        elif (twin := reread(problem, nodes)) is not problem:
-            problem = checked = twin
-        elif problem.parameters() and not any(isinstance(node, hooks.PartialProblem) for node in nodes):
-            self.changes = Changes(problem)
+        else:
+            problem = checked = reread(problem, nodes)
         if checked is not self.problem:
             admit(checked, gp, nonconvex=True)  # the objective is judged once the options are known
         self.checked = checked
-        self.model = Model(problem, names, was_complex=is_complex and not gp)
+        return problem, names, is_complex and not gp
 
     def reduced(
         self, fold: Sequence[Any] | None = None, affine_sets: bool = False, folds_sets: bool = True
@@ -76,13 +88,13 @@ class Source:
         return self._reduced[key]
 
     def invert(self, solution: hooks.Solution) -> hooks.Solution:
-        if self._undo is None:
+        if self.undo is None:
             return solution
         if solution.dual_vars:
             # CVXPY's way back expects a dual for every constraint, also for those that have none.
             missing = {c.id: np.zeros(c.shape) for c in self.model.problem.constraints}
             solution.dual_vars = missing | solution.dual_vars
-        step, inverse = self._undo
+        step, inverse = self.undo
         return step.invert(solution, inverse)
 
     def values(self, x: Array) -> dict[int, Any]:

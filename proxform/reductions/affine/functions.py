@@ -123,6 +123,22 @@ class Affine:
             total = total + outer.combine(core.apply(inner.probe(x))[outer.columns])
         return total
 
+    def adjoint(self, y: Array, width: int) -> Array:
+        """The transposed linear part, times y."""
+        light = self.light
+        total = np.bincount(light.columns, light.values * (y if light.picks else y[light.rows]), width)
+        for outer, core, inner in self.heavy:
+            total = total + inner.adjoint(core.adjoint(Affine(outer).adjoint(y, core.shape[0])), width)
+        return total.astype(float, copy=False)
+
+    def beyond(self, count: int) -> "Affine":
+        """With the first `count` entries of x at zero, as a function of the others."""
+        light, kept = self.light, self.light.columns >= count
+        rows = None if light.picks and kept.all() else light.rows[kept]
+        inners = [piece._replace(inner=piece.inner.beyond(count)) for piece in self.heavy]
+        light = Rows(light.size, rows, light.columns[kept] - count, light.values[kept]).compact()
+        return Affine(light, self.offset, [piece for piece in inners if not piece.inner.is_constant])
+
     def operator(self, width: int) -> Operator:
         """The linear part, as a map from vectors of `width` entries."""
         everything = slice(0, self.size), slice(0, width)

@@ -41,6 +41,12 @@ class Slot:
             return sp.diags_array(x[self.columns].copy())
         return self.entries.combine(x[self.entries.columns]).reshape(self.variable.shape, order="F")
 
+    def packed(self, value: Array) -> Array:
+        """Its free entries, by the transpose of `read`: of a matrix that should be symmetric, the symmetric part."""
+        entries, start = self.entries, self.columns.start
+        terms = entries.values * np.ravel(value, order="F")[entries.rows]
+        return np.bincount(entries.columns - start, terms, self.columns.stop - start)
+
     def write(self, x: Array) -> bool:
         """Put the variable's current value into x, if it has a finite one."""
         value = hooks.stored_value(self.variable)

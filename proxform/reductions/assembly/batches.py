@@ -14,7 +14,7 @@ from proxform.atoms.sets.simple import Box
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.rows import Rows
 from proxform.reductions.constants import infinite_data
-from proxform.reductions.matching.pieces import Piece
+from proxform.reductions.matching.pieces import Links, Piece
 from proxform.reductions.memo import Memo
 
 LAST_DIGIT = 1e-15  # of a number near 1
@@ -140,4 +140,5 @@ def _chains(pieces: Sequence[Piece]) -> Piece | None:
     variation = TotalVariation(
         np.ones(ends.size), *slopes.reshape(2, ends.size, -1).copy(), width=columns.shape[1]
     )
-    return replace(pieces[0], atom=variation, arg=Affine(Rows.picking(columns.ravel())))
+    links = Links(list(pieces), order, light.values[1::2][order])
+    return replace(pieces[0], atom=variation, arg=Affine(Rows.picking(columns.ravel())), links=links)

@@ -23,11 +23,11 @@ CANCELS = 0.1  # a sum below this share of its terms loses digits
 
 
 class Folded(NamedTuple):
-    """A block of g, and the rows of the batch that it stands for, if they need dual values."""
+    """A block of g, and the rows of the batch that it stands for."""
 
     block: Block
-    batch: Batch | None = None
-    rows: Array | None = None
+    batch: Batch
+    rows: Array
 
 
 class Bound(NamedTuple):
@@ -156,7 +156,9 @@ class Folding:
             )
             c[used] -= taken
             self.f, left, right = replace(self.f, c=c), left + taken, right + taken
-            self._claim(Folded(Block(TwoPiece(np.ones(used.size), left, right), as_slice(used))))
+            self._claim(
+                Folded(Block(TwoPiece(np.ones(used.size), left, right), as_slice(used)), batch, groups)
+            )
             batch.fold(groups)
 
     def _fold_atom(self, batch: Batch) -> None:

@@ -143,7 +143,6 @@ class Reduced:
         for block, owner, owned in self.folding.folded:
             atom, where = block.atom, block.where
             if (unfolded := atom.unfolded() if atom.is_set else None) is not None:
-                assert owner is not None and owned is not None
                 step = np.full(atom.size, size / (largest(s[where]) or 1.0))
                 share = atom.row_multipliers(x[where] + step * s[where], step)
                 rest[where] -= share @ unfolded.A
@@ -153,7 +152,7 @@ class Reduced:
             elif certificate and atom.finite:
                 continue  # a certificate knows only the domains
             elif not atom.is_set:
-                rest[where] = _beyond_slopes(block, x, s) if self.folding.bounded[where].any() else 0
+                rest[where] = beyond_slopes(block, x, s) if self.folding.bounded[where].any() else 0
             else:
                 rest[where] = 0
                 ys[id(owner)][owned] = s[where] / (1.0 if block.scale is None else block.scale)
@@ -175,7 +174,7 @@ def _map(arg: Affine, rows: Array, size: int) -> Operator:
     return (arg if rows.size == arg.size else arg.take(rows)).operator(size)
 
 
-def _beyond_slopes(block: Block, x: Array, s: Array) -> Array:
+def beyond_slopes(block: Block, x: Array, s: Array) -> Array:
     """s minus the nearest subgradient of the block's function at x, which a very short prox step shows."""
     where, scale = block.where, 1.0 if block.scale is None else np.abs(block.scale)
     size = np.abs(scale * x[where]) + (0 if block.shift is None else np.abs(block.shift))

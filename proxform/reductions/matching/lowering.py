@@ -47,6 +47,10 @@ class Lowering:
         self.relaxations += id(expr) in self.relaxed
         return value
 
+    def replacing(self, expr: Any, nonlinear: Callable[[Any], Affine]) -> Affine:
+        """`expr` with each of its outermost nonlinear nodes replaced."""
+        return self._walk(expr, {}, nonlinear, lambda node: [])
+
     def outline(self, expr: Any) -> Outline | None:
         """None if a large map is applied to a nonlinear node, so that the weights are not at hand."""
         nodes, starts = [], [FIRST_PLACEHOLDER]
@@ -58,7 +62,7 @@ class Lowering:
             starts.append(starts[-1] + node.size)
             return Affine(Rows.picking(np.arange(starts[-2], starts[-1])))
 
-        whole = self._walk(expr, {}, placeholder, lambda node: [])
+        whole = self.replacing(expr, placeholder)
         if not nodes:
             return Outline([], whole)
         if any(_has_placeholders(piece.inner) for piece in whole.heavy):

@@ -1,6 +1,6 @@
 """A CVXPY problem taken apart: a linear part, products, and pieces atom(affine)."""
 
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Container, Mapping, Sequence
 from copy import deepcopy
 from functools import partial
 from itertools import islice
@@ -25,12 +25,12 @@ from proxform.reductions.changes import mark
 from proxform.reductions.constants import by_groups, infinite_data, require_memory, value_of
 from proxform.reductions.evaluation import Evaluator, Magnitudes
 from proxform.reductions.matching import constraints
-from proxform.reductions.matching.functions import grouped, match
+from proxform.reductions.matching.functions import Match, grouped, match
 from proxform.reductions.matching.lowering import Lowering
 from proxform.reductions.matching.pieces import Origin, Piece
 from proxform.reductions.matching.quadratic import Pair, as_pair, is_convex
 from proxform.reductions.matching.sublevel import sublevel_set
-from proxform.reductions.nodes import UserFunction
+from proxform.reductions.nodes import Input, UserFunction
 from proxform.reductions.wording import brief
 
 TRACE = 1e-8  # of the largest weight; the objective moves by about as much
@@ -51,7 +51,7 @@ class Model:
     """minimise Σ linear + Σ pairs + Σ pieces, over `size` stacked entries.
 
     `names` are the user's words for the constraints and variables, by their ids. From an `earlier` model of
-    the same problem it takes all that rests on `unchanged` nodes alone.
+    the same problem it takes all that rests on `unchanged` nodes alone. The `inputs` get the first entries.
     """
 
     def __init__(
@@ -61,6 +61,7 @@ class Model:
         was_complex: bool = False,
         earlier: "Model | None" = None,
         unchanged: Container[int] = (),
+        inputs: Sequence[Input] = (),
     ) -> None:
         self.names = names
         self.problem, self.was_complex, self.size = problem, was_complex, 0
@@ -70,6 +71,7 @@ class Model:
         self.pairs: list[Pair] = []
         self.pieces: list[Piece] = []
         self.owners: dict[int, Piece] = {}  # the piece that gives each constraint its dual value
+        self.terms: dict[int, tuple[Match, Piece]] = {}  # those of the objective, by their nodes' ids
         self.parameters = {id(parameter): deepcopy(value_of(parameter)) for parameter in problem.parameters()}
         self._origin, self._fallback = Origin(None, ""), None
         self._cone_shapes: dict[int, tuple[int, ...]] = {}
@@ -82,7 +84,7 @@ class Model:
         )
         self._in_step = earlier is not None  # the auxiliary variables so far are those of the earlier model
         self._before = {} if earlier is None else earlier._statements
-        for variable in problem.variables():
+        for variable in (*inputs, *problem.variables()):
             self._place(variable, earlier)
         self._objective: tuple[Affine, list[tuple[Any, Array]]] | None = (
             None  # its linear part, and its terms
@@ -104,7 +106,8 @@ class Model:
         if id(node) in self._statements:
             return
         lists: list[list[Any]] = [self.linear, self.pairs, self.pieces]
-        tables: list[dict[int, Any]] = [self.slots, self.owners, self._cone_shapes, self.lower.relaxed]
+        tables: list[dict[int, Any]] = [self.slots, self.owners, self.terms, self._cone_shapes]
+        tables.append(self.lower.relaxed)
         old = self._earlier.get(id(node))
         if old is not None and old.mark == mark and (old.size is None or self._in_step):
             for whole, part in zip(lists, old.lists):
@@ -161,6 +164,8 @@ class Model:
         self.size = self.slots[variable.id].columns.stop
 
     def _variable(self, variable: cp.Variable) -> Affine:
+        if variable.id not in self.slots and isinstance(variable, Input):
+            return Affine.constant(variable.data.ravel(order="F"))
         if variable.id not in self.slots:
             self._place(variable)
             self._attributes(variable)
@@ -215,7 +220,7 @@ class Model:
         if atom.degree == 0:  # 0·log 0 has no value, so a logarithm keeps a trace of its barrier
             atom.weight = np.where(atom.weight == 0, TRACE * atom.weight.max(), atom.weight)
             atom.weight[found.atom.weight == 0] = 0
-        self._add(Piece(atom, found.arg))
+        self.terms[id(node)] = found, self._add(Piece(atom, found.arg))
         if not atom.finite and (idle := np.flatnonzero(atom.weight == 0)).size:  # their domain still holds
             domain = Domain(np.ones(idle.size), found.atom.select(idle), width=atom.width)
             self._add(Piece(domain, found.arg.take(members(idle, atom.width))))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from proxform.arrays import Array
 from proxform.atoms.base import Atom
@@ -19,6 +19,14 @@ class Origin:
     name: str  # "the objective", "constraint 2", a label, "variable x"
 
 
+class Links(NamedTuple):
+    """Difference k along the chains is row order[k] of the stacked pieces, divided by scale[k]."""
+
+    pieces: list["Piece"]
+    order: Array
+    scale: Array
+
+
 @dataclass(eq=False)
 class Piece:
     """atom(arg). `dual` turns the multiplier y at the point z into the dual value that CVXPY expects."""
@@ -28,3 +36,4 @@ class Piece:
     dual: Dual | None = None
     origin: Origin = Origin(None, "the model")
     fallback: Any = None  # the atom in whose cone form this piece stands, if any
+    links: Links | None = None  # of a total variation, the pieces whose differences it has linked up

@@ -1,0 +1,64 @@
+"""`problem.backward()` and `problem.derivative()`, after one of our solves with `requires_grad=True`."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from proxform.arrays import dense
+from proxform.modeling.solving import DERIVATIVE
+from proxform.reductions.derivatives.derivative import Derivative
+from proxform.warning import warn
+
+
+def is_ours(problem: cp.Problem) -> bool:
+    """A pickle or a copy of the problem has None in place of the derivative."""
+    return problem.solution is not None and problem.solution.attr.get(DERIVATIVE) is not None
+
+
+def backward(problem: cp.Problem) -> None:
+    weights = {v.id: _given(v, "gradient", default=1.0) for v in problem.variables()}
+    gradients = _derivative_of(problem).backward(weights)
+    for parameter in problem.parameters():
+        parameter.gradient = _shaped(gradients.get(parameter.id), parameter)
+
+
+def derivative(problem: cp.Problem) -> None:
+    deltas = {p.id: _given(p, "delta", default=0.0) for p in problem.parameters()}
+    changes = _derivative_of(problem).forward(deltas)
+    for variable in problem.variables():
+        variable.delta = _shaped(changes.get(variable.id), variable)
+
+
+def _derivative_of(problem: cp.Problem) -> Derivative:
+    found = problem.solution.attr[DERIVATIVE]
+    if isinstance(found, str):
+        raise NoDerivative(f"The solution has no derivative: {found}.")
+    if found.doubt:
+        warn(found.doubt)
+    return found
+
+
+class NoDerivative(cp.SolverError, ValueError):
+    """With SCS, CVXPY raises the first kind from `backward` and the second from `derivative`."""
+
+
+def _given(leaf: Any, attribute: str, default: float) -> Any:
+    value, pattern = getattr(leaf, attribute), leaf.sparse_idx if isinstance(leaf, cp.Parameter) else None
+    if pattern is not None and leaf.ndim == 2 and (value is None or sp.issparse(value)):
+        value = sp.csr_array(leaf.shape) if value is None else sp.csr_array(value)
+    else:
+        value = dense(default if value is None else value)
+        value = np.broadcast_to(value, leaf.shape) if value.size == 1 else value
+    if value.shape != leaf.shape:
+        raise ValueError(f"The {attribute} of {leaf.name()} has shape {value.shape}, and not {leaf.shape}.")
+    if not np.isfinite(value.data if sp.issparse(value) else value).all():
+        raise ValueError(f"The {attribute} of {leaf.name()} contains NaN or Inf.")
+    return value.astype(complex if leaf.is_complex() else float)
+
+
+def _shaped(value: Any, leaf: Any) -> Any:
+    if value is None:
+        return np.zeros(leaf.shape)
+    return value if sp.issparse(value) else np.reshape(value, leaf.shape)

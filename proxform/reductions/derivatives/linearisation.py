@@ -1,0 +1,211 @@
+"""The optimality conditions of a model, linearised on the active face of each of its atoms.
+
+With the rows of all the faces as K, and P the Hessian of the quadratic part, a change dx solves
+
+    P·dx + Kᵀμ = −(the change of the gradient at fixed x),    K·dx = μ/stiffness
+
+The system is symmetric, so forward and reverse mode share it. Here x has the inputs as its first entries.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from proxform.arrays import Array, members, norm
+from proxform.atoms.base import Atom
+from proxform.atoms.faces import Face
+from proxform.linalg.pseudoinverse import Pseudoinverse
+from proxform.operators import Dense, Grid, Operator, Sparse
+from proxform.operators.external import Opaque
+from proxform.reductions.affine.functions import Affine
+from proxform.reductions.affine.rows import Rows
+from proxform.reductions.assembly.pairs import Pair
+from proxform.reductions.matching.model import Model
+from proxform.reductions.matching.quadratic import quadratic
+from proxform.reductions.memo import Memo
+
+INSIDE = 1 - 1e-9  # factor on a multiplier, so that one at the end of its interval still holds its entry
+WRITTEN_OUT = 500  # entries of a group, up to which its change of basis becomes a matrix
+SECOND = (-1, 1), (0, -2), (1, 1)  # the points and weights of a second difference
+BENDS = 0.05  # a second difference of the prox, over its length, that only a kink explains
+UNMET = 1e-4  # a relative residual that only a singular system leaves
+
+
+class Kind(NamedTuple):
+    """The joined pieces of one kind, with the point V and the steps t at which their prox gives z and y."""
+
+    atom: Atom
+    arg: Affine
+    V: Array
+    t: Array
+    size: Array  # of each group's entries, as a column
+
+
+class Linearisation:
+    """`units` are typical sizes of the entries of x, and `objective` that of a term of the objective."""
+
+    def __init__(
+        self,
+        general: Model,
+        atoms: Sequence[Atom],
+        pairs: Sequence[Pair],
+        x: Array,
+        units: Array,
+        objective: float,
+    ) -> None:
+        self.x, self.units, self.objective, self.free = x, units, objective, units > 0
+        self.f = quadratic(general.linear, general.pairs, x.size, Memo())
+        self.gradient = self.f.gradient(x)  # of the Lagrangian: zero, but for the inputs
+        alike: dict[Hashable, list[int]] = {}
+        for k, atom in enumerate(atoms):
+            alike.setdefault(atom.kind(), []).append(k)
+        self.kinds = []
+        for chosen in alike.values():
+            arg = Affine.stack([general.pieces[k].arg for k in chosen])
+            z, y = map(np.concatenate, zip(*(pairs[k] for k in chosen)))
+            self.gradient = self.gradient + arg.adjoint(y, x.size)
+            if (atom := atoms[chosen[0]].join([atoms[k] for k in chosen])).weight.any():
+                self.kinds.append(self._kind(atom, arg, z, y))
+
+    def _kind(self, atom: Atom, arg: Affine, z: Array, y: Array) -> Kind:
+        if not atom.weight.all():
+            rows = members(groups := np.flatnonzero(atom.weight), atom.width)
+            atom, arg, z, y = atom.select(groups), arg.take(rows), z[rows], y[rows]
+        Z, Y = z.reshape(-1, atom.width), y.reshape(-1, atom.width)
+        size = np.sqrt((_squares(arg, self.units**2).reshape(Z.shape) + Z * Z).mean(axis=1))
+        size[size == 0] = 1.0
+        t = size**2 / (self.objective + size * np.abs(Y).max(axis=1))
+        return Kind(atom, arg, Z + INSIDE * t[:, None] * Y, t, size[:, None])
+
+    @cached_property
+    def system(self) -> "System":
+        return System(self, [kind.atom.face(kind.V, kind.t) for kind in self.kinds])
+
+    def neighbours(self, distance: float) -> list["System"]:
+        """The systems on other faces within this relative distance; none if no prox has a kink so near."""
+        moves, near = [], []
+        for atom, _, V, t, size in self.kinds:
+            moves.append(distance * size * np.sign(np.sin(np.arange(1.0, V.size + 1) ** 2)).reshape(V.shape))
+            bend = (
+                0 * V if atom.smooth else sum(w * atom.prox_of_rows(V + k * moves[-1], t) for k, w in SECOND)
+            )
+            near.append((np.abs(bend) > BENDS * distance * size).any(axis=1, keepdims=True))
+        if not any(groups.any() for groups in near):
+            return []
+        sides = [
+            [
+                kind.atom.face(kind.V + sign * move * groups, kind.t)
+                for kind, move, groups in zip(self.kinds, moves, near)
+            ]
+            for sign in (1, -1)
+        ]
+        return [System(self, faces) for faces in sides]
+
+
+class System:
+    def __init__(self, at: Linearisation, faces: Sequence[Face]) -> None:
+        self.at, self.size, parts, width = at, at.x.size, [Affine.constant(np.zeros(0))], at.x.size
+        for kind, face in zip(at.kinds, faces):
+            parts.append(_rows(kind, face, width))
+            width += face.auxiliary
+        rows, f, extra = Affine.stack(parts), at.f, np.zeros(width - self.size)
+        K, units = rows.operator(width), np.concatenate((at.units, extra))
+        if extra.size:  # an auxiliary entry is as large as it must be to make up for the others in its rows
+            squares = K.entrywise(2)
+            units[self.size :] = squares.adjoint(1 / (squares.apply(units**2) + 1e-200))[self.size :] ** -0.5
+        P = f.P if f.P is None else Grid.of((width, width), [(slice(0, self.size), slice(0, self.size), f.P)])
+        self.e = 1 / np.concatenate([[], *(face.stiffness for face in faces)])
+        self.inequalities = np.concatenate([np.zeros(0, bool), *map(_inequalities, at.kinds, faces)])
+        self.inverse = Pseudoinverse(
+            P, np.concatenate((f.q, extra)), K, self.e, units > 0, units, at.objective
+        )
+
+    def solve(self, force: Array, inputs: Array) -> tuple[Array, Array]:
+        """The change of x, and that of the Lagrangian's gradient, for changes of the inputs and of the gradient."""
+        x, _, left = self._solve(force, inputs)
+        return x[: self.size], left[: self.size]
+
+    def _solve(self, force: Array, inputs: Array) -> tuple[Array, Array, Array]:
+        r, given = np.zeros((2, self.inverse.q.size))
+        r[: self.size], given[: inputs.size] = -force, inputs
+        return self.inverse.solve(r, np.zeros(self.e.size), given)
+
+    def can_move_freely(self, force: Array) -> bool:
+        """Whether nothing resists a part of this force, so that the solution is not unique."""
+        units = self.at.units
+        return self.inverse.singular and norm(units * self.solve(force, np.zeros(0))[1]) > UNMET * norm(
+            units * force
+        )
+
+    def is_overdetermined(self, inputs: Array) -> bool:
+        """Whether some active inequalities cannot stay active when the inputs change so."""
+        if not (self.inverse.singular and self.inequalities.any()):
+            return False
+        x, K = self._solve(np.zeros(self.size), inputs)[0], self.inverse.K
+        terms = K.entrywise(1).apply(np.abs(x))
+        noise = UNMET**2 * K.entrywise(1).apply(self.at.units.take(np.arange(x.size), mode="clip"))
+        return bool((np.abs(K.apply(x)) > UNMET * terms + noise)[self.inequalities].any())
+
+
+def _inequalities(kind: Kind, face: Face) -> Array:
+    hard = face.stiffness == np.inf
+    if (equations := kind.atom.equations()).any():
+        hard[face.rows[equations[face.columns]]] = False
+    return hard
+
+
+def _squares(arg: Affine, squares: Array) -> Array:
+    """The sum of each row's squared terms."""
+    light = arg.light
+    total = light.combine(light.values * squares[light.columns])
+    for outer, core, inner in arg.heavy:
+        total = total + outer.combine(
+            outer.values * core.entrywise(2).apply(_squares(inner, squares))[outer.columns]
+        )
+    return total
+
+
+def _rows(kind: Kind, face: Face, first: int) -> Affine:
+    """Of a face, as functions of x and of auxiliary entries from `first` on."""
+    arg = (
+        kind.arg.linear()
+        if face.basis is None
+        else kind.arg.linear().mapped(_basis(*face.basis, kind.V.shape))
+    )
+    own, count = face.columns < face.size, face.stiffness.size
+    B = Rows(count, face.rows[own], face.columns[own], face.values[own])
+    if own.all():
+        return arg.through(B)
+    auxiliary = Rows(count, face.rows[~own], face.columns[~own] + (first - face.size), face.values[~own])
+    return Affine.add([arg.through(B), Affine(auxiliary)])
+
+
+class _Basis(Opaque):
+    def __init__(self, apply: Callable[[Array], Array], adjoint: Callable[[Array], Array], size: int) -> None:
+        self._apply, self._adjoint, self.shape, self.cost = apply, adjoint, (size, size), size**1.5
+
+    def apply(self, x: Array) -> Array:
+        return self._apply(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._adjoint(y)
+
+    def describe(self) -> str:
+        return "change of basis"
+
+
+def _basis(
+    apply: Callable[[Array], Array], adjoint: Callable[[Array], Array], shape: tuple[int, ...]
+) -> Operator:
+    count, width = shape
+    if width > WRITTEN_OUT:
+        return _Basis(apply, adjoint, count * width)
+    blocks = np.array([apply(np.tile(unit, count)).reshape(shape) for unit in np.eye(width)]).transpose(
+        1, 2, 0
+    )
+    if count == 1:
+        return Dense(blocks[0])
+    return Sparse(sp.bsr_array((blocks, np.arange(count), np.arange(count + 1))))

@@ -1,0 +1,54 @@
+"""From a model whose first entries are inputs to the model at given values of them."""
+
+from copy import copy
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from proxform.arrays import Array
+from proxform.atoms.sets.simple import Box
+from proxform.reductions.affine.functions import Affine
+from proxform.reductions.affine.variables import Slot
+from proxform.reductions.constants import infinite_data
+from proxform.reductions.matching.model import Model
+from proxform.reductions.matching.pieces import Piece
+from proxform.reductions.memo import Memo
+
+
+def substituted(general: Model, values: Array, memo: Memo) -> Model:
+    """Its maps, and all parts that no nonzero input reaches, are the very objects of the solve before."""
+    count, point, model = (
+        values.size,
+        np.concatenate((values, np.zeros(general.size - values.size))),
+        copy(general),
+    )
+
+    def affine(arg: Affine) -> Affine:
+        own, shift = memo.get("beyond", [arg], partial(arg.beyond, count)), arg.probe(point.__getitem__)
+        return own.shifted(shift) if shift.any() else own
+
+    def piece(old: Piece) -> Piece:
+        box, arg = old.atom, affine(old.arg)
+        if isinstance(box, Box) and arg.offset.any():
+            lower, upper = (np.where(np.isinf(end), end, end - arg.offset) for end in (box.lower, box.upper))
+            if not ((lower < np.inf) & (upper > -np.inf)).all():
+                raise infinite_data(old.origin.node)
+            return replace(old, atom=Box(box.weight, lower, upper), arg=arg.linear())
+        return memo.get("piece", [old, arg], lambda: replace(old, arg=arg))
+
+    with np.errstate(invalid="ignore"):
+        pieces = {id(old): piece(old) for old in general.pieces}
+        model.linear = [affine(part) for part in general.linear]
+    if not all(np.isfinite(part.offset[0]) for part in model.linear):
+        raise infinite_data(general.problem.objective.expr)
+    sides = [(pair, affine(pair.u), affine(pair.v)) for pair in general.pairs]
+    model.pairs = [memo.get("pair", [p, u, v], partial(p._replace, u=u, v=v)) for p, u, v in sides]
+    model.pieces, model.size = list(pieces.values()), general.size - count
+    model.owners = {key: pieces[id(old)] for key, old in general.owners.items()}
+    model.slots = {
+        key: memo.get("slot", [slot], partial(Slot, slot.variable, slot.columns.start - count))
+        for key, slot in general.slots.items()
+        if slot.columns.start >= count
+    }
+    return model
