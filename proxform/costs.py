@@ -3,6 +3,8 @@
 Every choice between methods compares such counted costs and never reads a clock, so solves are repeatable.
 """
 
+from math import log2
+
 # Calls, whatever their size.
 STEP = 15_000  # the interpreter's part of a first-order step
 STEERING = 40_000  # the extrapolation after a step, and the step's share of the measurements
@@ -14,9 +16,11 @@ ROUND_TRIP = 2e7  # what Dask's scheduler adds to a product
 # For each entry. One nonzero of a sparse product is the unit.
 DENSE_ENTRY = 0.2  # of a dense product
 VECTOR_ENTRY = 4  # of x and of y, in the vector updates of a step
+MEASURED_ENTRY = 80  # the same, in one estimate of the errors
 EIGENVALUES = 100  # of a matrix of moderate order that is decomposed
 COUNTING = 300  # of a sparse matrix whose factor's entries are counted under a simple ordering
 DISSECTION = 1500  # of a sparse matrix that METIS orders
+RESCAN = 25  # of a row or column that the factorisation's own ordering reads once more
 FLOP = 0.025  # one floating-point operation of dense linear algebra
 
 # Kernels.
@@ -36,6 +40,11 @@ def cholesky(order: int) -> float:
 
 def eigendecomposition(order: int) -> float:
     return EIGENVALUES * order**2 + 6 * FLOP * order**3
+
+
+def fft(length: int, count: int) -> float:
+    """Of so many real vectors."""
+    return 10_000 + 0.4 * count * length * log2(length + 1)
 
 
 def dense_factor(order: int, other: int, entries: float) -> float:

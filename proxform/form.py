@@ -11,6 +11,7 @@ from proxform import costs
 from proxform.arrays import Array, dot
 from proxform.atoms.base import Atom
 from proxform.atoms.blocks import Block, Blocks, Domain
+from proxform.atoms.bounds import bounds_of
 from proxform.operators import Operator, stack
 
 HEAVY_PRODUCT, HEAVY_GROUP = 1.5e5, 50_000  # nanoseconds, and entries of a matrix under a spectral atom
@@ -110,6 +111,21 @@ class ProxForm:
     def is_linear(self) -> bool:
         flat = self.f.P is None and not self.f.q.any()
         return flat and all(block.atom.linear for block in (*self.g, *self.h))
+
+    @property
+    def is_polyhedral(self) -> bool:
+        """Whether it is a linear or a quadratic program."""
+        return all(block.atom.linear or block.atom.quadratic for block in (*self.g, *self.h))
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array, Array]:
+        return bounds_of(self.g)
+
+    @cached_property
+    def is_bounded(self) -> bool:
+        """Whether it is convex, and each entry of x has two bounds or a curvature."""
+        lower, upper, _ = self.bounds
+        return self.convex and bool(((self.f.q > 0) | np.isfinite(upper - lower)).all())
 
     def use_map(self, K: Operator) -> None:
         """Take the K of an earlier form with the same maps, and with it all that it has prepared."""

@@ -20,6 +20,7 @@ from proxform.linalg.systems import (
 from proxform.operators import Operator, Sparse
 
 SLIGHT = 1500  # operations for each nonzero: a factor this cheap costs less than an exact count
+SHORT = 3  # nonzeros in a row or a column
 BORDER = 5e4  # entries in full rows, from which they are kept out of a sparse factor
 
 
@@ -66,7 +67,20 @@ def sparse_plan(K: Operator, P: Operator | None, limit: float, budget: float = n
     most = limit / costs.FACTORED_STEPS
     filled, work = factor_size(saddle_matrix(K, P), most, min(K.shape), SLIGHT * entries, budget)
     plan = _sparse(size, filled, work)
+    plan = plan._replace(setup=plan.setup + costs.RESCAN * _rescans(K))
     return plan if fits(32 * filled) and plan.cost <= limit else None
+
+
+def _rescans(K: Operator) -> float:
+    """A minimum-degree ordering reads a long row again for each of its short columns, and the other way round."""
+    pattern, total = K.entrywise(0), 0.0
+    rows, columns = pattern.apply(np.ones(K.shape[1])), pattern.adjoint(np.ones(K.shape[0]))
+    for own, short in (
+        (rows, pattern.apply(1.0 * (columns <= SHORT))),
+        (columns, pattern.adjoint(1.0 * (rows <= SHORT))),
+    ):
+        total += (short[own < 10 * sum(K.shape) ** 0.5] ** 2).sum()  # it sets longer ones aside
+    return total
 
 
 def _bordered(K: Operator, P: Operator | None, limit: float, budget: float) -> Plan | None:

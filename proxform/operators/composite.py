@@ -167,6 +167,31 @@ def stack(operators: Sequence[Operator], size: int) -> Operator:
     return Grid.of((top, size), parts)
 
 
+def sparse_and_rest(K: Operator, most: float) -> tuple[Matrix, Part | None]:
+    """The sum of K's sparse parts, unless that has more than `most` nonzeros, and what is left."""
+
+    def is_sparse(A: Operator) -> bool:
+        return (
+            all(map(is_sparse, A.factors)) and A.sliceable
+            if isinstance(A, Product)
+            else isinstance(A, Sparse | Diagonal)
+        )
+
+    parts = K.parts if isinstance(K, Grid) else [Part(slice(0, K.shape[0]), slice(0, K.shape[1]), K)]
+    few = sum(part.operator.entries for part in parts if is_sparse(part.operator)) <= most
+    sparse, rest = ([p for p in parts if (few and is_sparse(p.operator)) == side] for side in (True, False))
+    if not rest:
+        return _scattered(K.shape, sparse), None
+    rows, columns = (slice(min(p[k].start for p in rest), max(p[k].stop for p in rest)) for k in (0, 1))
+    inside = [(_within(down, rows), _within(across, columns), A) for down, across, A in rest]
+    shape = rows.stop - rows.start, columns.stop - columns.start
+    return _scattered(K.shape, sparse), Part(rows, columns, Grid.of(shape, inside))
+
+
+def _within(span: slice, window: slice) -> slice:
+    return slice(span.start - window.start, span.stop - window.start)
+
+
 def _is_light(part: Part) -> bool:
     return isinstance(part.operator, Sparse) and part.operator.stored.format == "csr"
 

@@ -64,7 +64,7 @@ class Rows:
             return self.by_scipy[0] @ x
         if len(self.shares) == 1:
             return _gather(*self.entries, x)
-        return np.concatenate(_shared(lambda rows: _gather(*self._part(rows), x), self.shares))
+        return np.concatenate(shared(lambda rows: _gather(*self._part(rows), x), self.shares))
 
     def adjoint(self, y: Array) -> Array:
         if not _scatter.pays(self.loss):
@@ -72,7 +72,7 @@ class Rows:
         if len(self.shares) == 1:
             return _scatter(*self.entries, y, self.shape[1])
         return reduce(
-            iadd, _shared(lambda rows: _scatter(*self._part(rows), y[rows], self.shape[1]), self.shares)
+            iadd, shared(lambda rows: _scatter(*self._part(rows), y[rows], self.shape[1]), self.shares)
         )
 
     def _part(self, rows: slice) -> tuple[Array, Array, Array, float]:
@@ -98,7 +98,7 @@ class Tiles:
 
     def _product(self, target: Side, source: Side, x: Array, size: int) -> Array:
         add = partial(_add_tiles, self.starts, self.values, target, source, x)
-        return reduce(iadd, _shared(lambda tiles: add(np.zeros(size), tiles), self.shares))
+        return reduce(iadd, shared(lambda tiles: add(np.zeros(size), tiles), self.shares))
 
 
 def _cuts(starts: Array, shape: tuple[int, int]) -> list[int]:
@@ -110,7 +110,8 @@ def _cuts(starts: Array, shape: tuple[int, int]) -> list[int]:
     return [0, *inner, starts.size - 1]
 
 
-def _shared(task: Callable[[Any], Array], shares: Sequence[Any]) -> list[Array]:
+def shared(task: Callable[[Any], Array], shares: Sequence[Any]) -> list[Array]:
+    """The task on each share, each in a thread of its own."""
     try:
         others = [_helpers(os.getpid()).submit(task, share) for share in shares[1:]]
     except RuntimeError:  # no thread can start, as when the interpreter is shutting down

@@ -246,15 +246,6 @@ def skip_unpickled_ids() -> None:
     cp.Variable.__setstate__ = cp.Constraint.__setstate__ = restore
 
 
-class ToReal(Complex2Real):
-    def canonicalize_expr(self, expr: Any, real: list[Any], imag: list[Any], *rest: Any) -> Any:
-        if type(expr) not in (self.canon_methods or TO_REAL) and any(part is not None for part in imag):
-            raise cp.SolverError(
-                f"CVXPY cannot write {type(expr).__name__} of a complex argument in real terms."
-            )
-        return super().canonicalize_expr(expr, real, imag, *rest)
-
-
 def traced(reduction: Any, problem: cp.Problem) -> tuple[cp.Problem, Any, dict[int, Any]]:
     """Apply a reduction that rewrites trees, and find the source of each new constraint and variable."""
     sources: dict[int, Any] = {}

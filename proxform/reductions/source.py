@@ -13,6 +13,7 @@ from proxform.reductions.assembly.reduced import Reduced
 from proxform.reductions.changes import Changes, watch
 from proxform.reductions.constants import nodes_of, value_of
 from proxform.reductions.identity import secure_ids
+from proxform.reductions.matching.complex_parts import ToReal
 from proxform.reductions.matching.model import Model
 from proxform.reductions.matching.rereading import reread
 from proxform.reductions.memo import Memo
@@ -60,7 +61,7 @@ class Source:
         is_complex = any(not node.args and node.is_complex() for node in nodes)
         if gp or is_complex:
             step, evaluated = (
-                hooks.Dgp2Dcp() if gp else hooks.ToReal(),
+                hooks.Dgp2Dcp() if gp else ToReal(),
                 problem.parameters() and not keep_parameters,
             )
             plain = hooks.EvalParams().apply(problem)[0] if evaluated else problem

@@ -25,15 +25,20 @@ def confirmation(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps:
     rounding = ROUNDING * dot(terms.multipliers, terms.rows)
     slack = _complementarity(form.h, at.z, at.y) + _complementarity(form.g, at.x, at.s)
     own = 1 + TIGHT * form.h.sizes(np.abs(at.z) + form.h.shifts)
-    stake = terms.objective - max(abs(at.objective) - abs(at.objective - form.f.constant), 0.0)
-    stake = max(stake, min(1.0, guess.objective))
+    at_stake = stake(form, at, terms, guess)
     return Errors(
         largest(r_primal / own) / ALLOWANCE,
-        _gain(form, at, r_dual, guess, eps * stake * ALLOWANCE) / stake / ALLOWANCE,
+        _gain(form, at, r_dual, guess, eps * at_stake * ALLOWANCE) / at_stake / ALLOWANCE,
         (dot(np.abs(at.y), np.abs(r_primal)) + max(terms.excesses[0] - rounding, 0.0) + slack)
-        / stake
+        / at_stake
         / ALLOWANCE,
     )
+
+
+def stake(form: ProxForm, at: Candidate, terms: Terms, guess: Guess) -> float:
+    """The size of the objective without its constant."""
+    size = terms.objective - max(abs(at.objective) - abs(at.objective - form.f.constant), 0.0)
+    return max(size, min(1.0, guess.objective))
 
 
 def _beyond_rounding(residual: Array, terms: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxform.arrays import Array, dot, largest, norm, rms
+from proxform.backends.checks.duality_gap import worst_entry
 from proxform.backends.checks.residuals import Candidate, Errors
 from proxform.backends.scaling.sizes import Scaling
 from proxform.form import ProxForm
@@ -42,7 +43,7 @@ def guess_sizes(form: ProxForm, scaling: Scaling, at: Candidate) -> Guess:
 def estimate(form: ProxForm, scaling: Scaling, at: Candidate, eps: float) -> Errors:
     D, E, guess = scaling.D, scaling.E, guess_sizes(form, scaling, at)
     objective = min(abs(at.objective), 1e300) + min(1.0, guess.objective) + TIGHT * guess.objective / 10
-    primal = 0.0
+    primal = excesses = 0.0
     for block in form.h:
         rows = block.where
         if block.atom.is_set:
@@ -52,10 +53,10 @@ def estimate(form: ProxForm, scaling: Scaling, at: Candidate, eps: float) -> Err
             primal = max(
                 norm(D[rows] * at.r_primal[rows]) / (size + scaling.primal * block.atom.size**0.5), primal
             )
-            if block.atom.linear:  # at a kink, a small residual can cost much more than the gap shows
+            if block.atom.kinked:  # at a kink, a small residual can cost much more than the gap shows
                 u, r = block.argument(at.z), at.r_primal[rows]
                 excess = block.atom.value(u + r) - block.atom.value(u) - dot(at.y[rows], r)
-                primal = max(excess / objective, primal)
+                primal, excesses = max(excess / objective, primal), excesses + excess
 
     floor = DUAL_SHARE * scaling.dual + TIGHT * largest(at.y / D) / 10
     sizes = np.abs(at.gradient) + np.abs(at.s) + np.minimum(1, scaling.dual / E) + floor / E
@@ -64,4 +65,4 @@ def estimate(form: ProxForm, scaling: Scaling, at: Candidate, eps: float) -> Err
     firm = form.f.q > 0
     if firm.any() and dot(at.r_dual[firm], at.r_dual[firm] / form.f.q[firm]) <= eps * objective:
         relative[firm] = rms((at.r_dual / (sizes + np.abs(form.f.c)))[firm])
-    return Errors(primal, largest(relative), at.gap / objective)
+    return Errors(primal, worst_entry(form, at, relative, excesses, objective), at.gap / objective)

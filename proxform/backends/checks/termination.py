@@ -11,7 +11,8 @@ import numpy as np
 
 from proxform.arrays import Array, dot, largest, norm
 from proxform.atoms.blocks import Blocks
-from proxform.backends.checks.confirmation import confirmation
+from proxform.backends.checks.confirmation import confirmation, stake
+from proxform.backends.checks.duality_gap import worst_entry
 from proxform.backends.checks.estimate import TIGHT, Guess
 from proxform.backends.checks.residuals import Candidate, Errors
 from proxform.backends.checks.terms import ROUNDING, Terms, terms_at
@@ -71,7 +72,7 @@ def dual_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: f
         errors[curved] = np.minimum(
             errors[curved], dot(r[curved], r[curved] / curvature[curved]) / terms.objective
         )
-    return largest(errors)
+    return worst_entry(form, at, errors, sum(map(abs, terms.excesses)), stake(form, at, terms, guess))
 
 
 def negligible_forces(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> Array:

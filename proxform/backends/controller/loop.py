@@ -25,13 +25,13 @@ DIVERGED = "the iterates diverged"
 # The watcher hears of a step once its errors are known as well as they will be.
 MEASURING = {Action.TEST, Action.REVIEW, Action.TEST_PART, Action.MEASURE_WHOLE}
 ON_THE_WHOLE = {Action.TEST, Action.REVIEW, Action.MEASURE_WHOLE, Action.CERTIFY, Action.SIDE_RUN}
-ON_THE_WHOLE |= {Action.STOP, Action.WORKING_SET, Action.COLD_START}
+ON_THE_WHOLE |= {Action.STOP, Action.WORKING_SET, Action.PRESOLVE, Action.COLD_START}
 # The switch that is turned off if an action, or else the running method, lacks the memory or the time.
 SWITCH: dict[Action | Running, str] = {
     **dict.fromkeys([Action.PRICE_FACTOR, Action.FACTOR, Running.FACTORED], "factor"),
     **dict.fromkeys([Action.PRICE_POLISH, Action.POLISH, Running.INTERIOR], "polish"),
     **dict.fromkeys([Action.CHANGE_BASIS, Action.SCALE_CONES], "rescale"),
-    Action.WORKING_SET: "working_sets",
+    **dict.fromkeys([Action.WORKING_SET, Action.PRESOLVE], "working_sets"),
 }
 
 
@@ -70,6 +70,7 @@ class Run:
             Action.PRICE_FACTOR: state.price_factor,
             Action.PRICE_POLISH: state.price_polish,
             Action.WORKING_SET: state.choose_working_set,
+            Action.PRESOLVE: state.presolve,
             Action.CHANGE_BASIS: state.change_basis,
             Action.SCALE_CONES: state.scale_cones,
             Action.COLD_START: state.start_cold,

@@ -88,6 +88,8 @@ def _restrict(p: Progress, switches: Switches) -> Action | None:
             return Action.MEASURE_WHOLE
         return None
     forced = switches.working_sets
+    if p.presolvable and forced is not False and (forced or p.plain_step > COSTLY):
+        return Action.PRESOLVE
     if forced is False or not p.restrictable or not (forced or p.avoidable > COSTLY):
         return None
     due = (
@@ -196,7 +198,7 @@ def steps_ahead(p: Progress) -> int:
     if not p.errors or p.running is Running.INTERIOR:
         return 1
     (then, before), (now, error) = p.errors[-2:][0], p.errors[-1]
-    price = costs.MEASUREMENT / p.plain_step
+    price = (costs.MEASUREMENT + costs.MEASURED_ENTRY * p.size) / p.plain_step
     gap = max(((2 + price) * now) ** 0.5, price)
     if 0 < error < before < inf:
         ahead = (now - then) * log(error / p.target) / log(before / error)

@@ -76,7 +76,7 @@ class PolishOffer:
         except OverBudget as needed:
             return Quote(costs.INTERIOR_STEPS * self.step + ORDERINGS * needed.cost, pricing=needed.cost)
         self.step += np.inf if plan is None else plan.factor + costs.INTERIOR_SOLVES * plan.solve
-        return Quote(costs.INTERIOR_STEPS * self.step, exact=True)
+        return Quote(costs.INTERIOR_STEPS * self.step + (plan.setup if plan else 0.0), exact=True)
 
     def _plan(self, saddle: Saddle, budget: float) -> Plan | None:
         A, P, known = saddle.rest, saddle.program.P, self.work.kept.plan
@@ -91,6 +91,6 @@ class PolishOffer:
 
     def accept(self, near: Point | None) -> InteriorPoint:
         assert self.conic is not None and self.saddle is not None and self.plan is not None
-        deadline.require(self.step)
+        deadline.require(costs.INTERIOR_STEPS * self.step / deadline.CAUTION)  # half a run is of no use
         self.saddle.set_up(self.plan)
         return InteriorPoint(self.conic, self.saddle, self.step, near)

@@ -22,6 +22,7 @@ class Action(Enum):
     PRICE_FACTOR = auto()
     PRICE_POLISH = auto()
     WORKING_SET = auto()  # choose one, or another one, or none
+    PRESOLVE = auto()
     CHANGE_BASIS = auto()
     SCALE_CONES = auto()
     COLD_START = auto()  # give up a warm start
@@ -66,6 +67,7 @@ class Progress:
     convex: bool = True
     linear: bool = False
     has_cones: bool = False  # that can be scaled
+    presolvable: bool = False
     restrictable: bool = False
     avoidable: float = 0.0  # the cost of a step, if a working set can save most of it
 

@@ -1,7 +1,7 @@
 """The state of a run: which method is on which form. Each change that the policy can ask for is made here.
 
 The method's form is the user's after up to three transforms, in this order: the restriction to a working
-set, a change of basis, and a scaling of the cones. A change of one drops those after it.
+set, a presolve or a change of basis, and a scaling of the cones. A change of one drops those after it.
 """
 
 from proxform import costs
@@ -14,6 +14,7 @@ from proxform.backends.method import Method
 from proxform.backends.transforms.base import Transform, applied, restored
 from proxform.backends.transforms.basis import change_of_basis
 from proxform.backends.transforms.cones import ConeScaler
+from proxform.backends.transforms.presolve import can_presolve, presolved
 from proxform.backends.transforms.restriction import Restriction
 from proxform.backends.transforms.selection import Selection, avoidable_cost, can_restrict, slack_at
 from proxform.backends.workspace import Workspace
@@ -29,6 +30,7 @@ FINISH, FAILED = "it promised to finish sooner", "the interior-point method got 
 DROPPED = "a factor did not fit in the memory or the time"
 PART, WHOLE = "a working set leaves out inactive variables or rows", "too little of the model is inactive"
 BASIS, CONES = "nearly collinear columns were replaced", "cones with entries of uneven size were rescaled"
+PRESOLVED = "a presolve has left out redundant rows or dominated variables"
 COLD = "the warm start fell behind, so it starts afresh"
 
 
@@ -42,6 +44,7 @@ class State:
             task.switches.working_sets is not False and can_restrict(work.form),
             avoidable_cost(work.form),
         )
+        p.presolvable = task.switches.working_sets is not False and can_presolve(work.form)
         p.cold_steps = None if memory.point is None or task.published else memory.cold_steps
         self.selection: Selection | None = None
         self.cold_from = 0 if memory.point is None else None  # the step at which a cold run began
@@ -64,7 +67,8 @@ class State:
         """The method's own, in the whole model."""
         if (ray := self.method.ray()) is None:
             return None
-        return restored(self.basis + self.cones, ray) if self.restriction is None else self.on_whole()
+        is_part = self.restriction is not None or any(isinstance(step, Restriction) for step in self.basis)
+        return self.on_whole() if is_part else restored(self.basis + self.cones, ray)
 
     # Changes of the form.
 
@@ -116,6 +120,13 @@ class State:
         elif part is not None:
             part.reference, part.measurements = part.error, part.measurements + 1
             part.last[Action.WORKING_SET] = part.steps
+
+    def presolve(self) -> None:
+        """Once, at the start. What it leaves is too active for working sets to pay."""
+        self.whole.progress.presolvable = False
+        if (smaller := presolved(self.whole.work)) is not None:
+            self.whole.progress.restrictable = False
+            self._rebase([smaller], self.point, PRESOLVED)
 
     def leave_working_set(self) -> None:
         self._restrict(None, self.on_whole(), WHOLE)

@@ -18,11 +18,15 @@ from proxform.backends.metrics.factored import FactoredMetric
 from proxform.backends.pdhg.anderson import Anderson
 from proxform.backends.pdhg.compiled import Twin
 from proxform.backends.pdhg.cycle import Cycle, End
-from proxform.backends.pdhg.halpern import Halpern
+from proxform.backends.pdhg.fused import Fused
+from proxform.backends.pdhg.halpern import Halpern, OverRelaxation
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
 from proxform.linalg.plans import Plan
 
+# Fused steps without a history replace Anderson's if u has so many entries, and a step so few nanoseconds
+# for each. The history would then make a step several times as long.
+LONG, LEAN = 15_000, 40
 WAIT = 1.3  # after steps that were too long, the run grows by this factor before they are lengthened again
 
 
@@ -44,7 +48,10 @@ class RestartedPDHG(Method):
         self.name, self.cost = "PDHG" if plan is None else "Douglas-Rachford", self.metric.cost
         self.anderson, self.adapt_for, self.total, self.lengthen_from = anderson, adapt_for, 0, 0.0
         x, y = self.metric.enter(start)
-        self.anchor = Step(x, y, self.metric.rows(x))
+        self.anchor, self.fused = Step(x, y, self.metric.rows(x)), Fused(self.metric)
+        size = sum(work.form.K.shape)
+        self.lean = self.fused.possible and size > LONG and self.cost < LEAN * size
+        self.cost /= 2 if self.lean else 1
         self.cycle, self.twin = self.new_cycle(failed=False), Twin(self.metric)
 
     def step(self) -> None:
@@ -61,8 +68,13 @@ class RestartedPDHG(Method):
             if isinstance(self.cycle, Anderson) and self.twin.serves():
                 taken, step = self.twin.advance(self.cycle, last - self.steps)
                 self._latest, self.steps = self.metric.point(*step), self.steps + taken
-            else:
-                super().advance(1)
+                continue
+            if isinstance(cycle := self.cycle, Halpern):
+                unseen = min(cycle.due - cycle.k, last - self.steps - 1)
+                if unseen and self.fused.serves(unseen):
+                    self.fused.advance(cycle, unseen)
+                    self.steps += unseen
+            super().advance(1)
 
     def restart(self, end: End) -> None:
         metric, total = self.metric, self.total
@@ -79,7 +91,10 @@ class RestartedPDHG(Method):
         self.cycle = self.new_cycle(end.failed)
 
     def new_cycle(self, failed: bool) -> Cycle:
-        if self.anderson and not failed:
+        if self.anderson and self.lean and not self.metric.form.is_polyhedral:
+            self.acceleration = "over-relaxation"
+            return OverRelaxation(self.metric, self.anchor, self.total)
+        if self.anderson and not (failed or self.lean):
             with suppress(MemoryError):  # Halpern's iteration needs no history
                 cycle, self.acceleration = (
                     Anderson(self.metric, self.anchor, self.total),

@@ -17,6 +17,7 @@ from proxform.form import Point, ProxForm
 WORTH = 0.5  # the share of K that a working set may keep
 SHRINK = 0.6  # one that missed nothing gives way to one of this share of its size
 FEWEST, PER_EQUATION = 150, 8  # columns: in any case, and for each equation that they must meet
+PER_ROW = 8  # nonzeros: the columns of a sparse K compete only within their rows
 SPARE, NEAR = 2.0, 0.2  # columns for each active one: at most, and beyond those that must come back
 SETTLED, MARGIN = 0.1, 2.0  # below this error a row leaves, if its slack is so many typical movements
 GROWTH = 1.2  # on the fewest columns and on the margin after each miss, so that working sets cannot cycle
@@ -70,7 +71,9 @@ class Selection:
     def __init__(self, work: Workspace) -> None:
         sums = [parts.atom for b in work.form.g if b.atom.kinked and (parts := b.atom.unfolded())]
         self.equations = sum(atom.size for atom in sums) + sum(b.atom.equations().sum() for b in work.form.h)
-        self.work, self.count, self.margin = work, max(FEWEST, PER_EQUATION * float(self.equations)), MARGIN
+        (m, n), entries = work.form.K.shape, max(work.form.K.entries, 1)
+        self.work, self.margin = work, MARGIN
+        self.count = max(FEWEST, PER_EQUATION * float(self.equations), PER_ROW * m * n / entries)
         self.Kx: Array | None = None
         self.current: Restriction | None = None
 

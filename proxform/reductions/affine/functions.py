@@ -50,7 +50,8 @@ class Affine:
         return Affine(self.light, None, self.heavy)
 
     def compact(self) -> "Affine":
-        return Affine(self.light.compact(), self.offset, self.heavy)
+        heavy = [m if m.outer.values.all() else m._replace(outer=m.outer.compact()) for m in self.heavy]
+        return Affine(self.light.compact(), self.offset, [m for m in heavy if m.outer.values.size])
 
     def scaled(self, factor: Array | float) -> "Affine":
         heavy = [Mapped(outer.scaled(factor), core, inner) for outer, core, inner in self.heavy]

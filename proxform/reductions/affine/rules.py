@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from proxform.arrays import Array, Matrix
 from proxform.atoms.triangle import triangle
 from proxform.operators import Convolution, Sided, from_matrix
+from proxform.operators.patterns import patterned
 from proxform.reductions import hooks
 from proxform.reductions.affine.functions import SMALL, Affine
 from proxform.reductions.affine.rows import Rows
@@ -54,12 +55,12 @@ def times(A: Matrix, arg: Affine, count: int = 1, left: bool = True) -> Affine:
     if not sp.issparse(A) and _is_mostly_zero(A):
         A = sp.csr_array(A)
     if count == 1:
-        return arg.mapped(from_matrix(A))
+        return arg.mapped(patterned(A, 1, True) or from_matrix(A))
     m, n = A.shape
     if A.size * count > SMALL and A.size > 4 * (m + n):
         filled = arg.light.values.size + np.count_nonzero(arg.offset)
         if arg.heavy or filled > min(arg.size / HOLLOW, 2 * (n + count)):
-            return arg.mapped(Sided(A, count, left))
+            return arg.mapped(patterned(A, count, left) or Sided(A, count, left))
         places = np.union1d(arg.light.rows, np.flatnonzero(arg.offset))
     else:
         places = np.arange(arg.size)

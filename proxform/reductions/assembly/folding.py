@@ -95,6 +95,11 @@ class Folding:
         self.taken[folded.block.where] = True
 
     def _fold_squares(self, batch: Batch) -> None:
+        """A row that a mask has emptied is a constant."""
+        if (empty := np.flatnonzero(batch.pending & (batch.reads == 0))).size:
+            b = batch.arg.offset[empty]
+            self.f = replace(self.f, constant=self.f.constant + dot(batch.atom.weight[empty] * b, b) / 2)
+            batch.fold(empty)
         groups = np.flatnonzero(batch.bare())
         if groups.size:
             (columns, a, b), w, f = batch.entries(groups), batch.atom.weight[groups], self.f

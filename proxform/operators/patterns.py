@@ -1,0 +1,218 @@
+"""Constant matrices with a pattern that makes their products cheap: bands, Toeplitz matrices and the DFT.
+
+Each acts on the columns of X if `left`, and else on its rows, as `Sided` does.
+"""
+
+from typing import Self
+
+import numpy as np
+import scipy.fft
+import scipy.sparse as sp
+
+from proxform import costs
+from proxform.arrays import Array, Matrix, largest, triplets
+from proxform.kernels import kernel
+from proxform.operators.base import Operator
+from proxform.operators.matrices import Dense, raised
+from proxform.operators.structured import Sided
+
+FILLED = 0.5  # the share of a band's places that must hold a nonzero
+ROUNDING = 1e-13  # of the largest entry: what the formula for a matrix may have lost
+GAIN = 2.0  # an FFT must be so much cheaper than the dense product, which has the smaller rounding errors
+SHORTEST = 64  # columns of a DFT
+
+
+def patterned(A: Matrix, count: int, left: bool) -> Operator | None:
+    """None if the real matrix A has no pattern that pays."""
+    return Banded.of(A, count, left) if sp.issparse(A) else Toeplitz.of(A, count, left)
+
+
+def _lines(x: Array, count: int, left: bool) -> Array:
+    """With the lines that are multiplied along the middle axis."""
+    return x.reshape(count, -1, 1) if left else x.reshape(1, -1, count)
+
+
+class Banded(Sided):
+    def __init__(self, A: Matrix, count: int, left: bool) -> None:
+        super().__init__(A, count, left)
+        self.bands = _diagonals(A), _diagonals(A.T)
+        self.cost = costs.DENSE_ENTRY * self.bands[0][0].size * count + sum(self.shape) / 2
+
+    @classmethod
+    def of(cls, A: Matrix, count: int, left: bool) -> Self | None:
+        if count == 1:
+            return None
+        rows, columns, _ = triplets(A)
+        places = np.unique(columns - rows).size * max(A.shape)
+        return cls(A, count, left) if A.nnz >= FILLED * places else None
+
+    def apply(self, x: Array) -> Array:
+        return self._product(0, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._product(1, y)
+
+    def _product(self, side: int, x: Array) -> Array:
+        if not _band_product.pays(self.entries):
+            return self._multiply(self.A.T if side else self.A, x)
+        return _band_product(*self.bands[side], np.ascontiguousarray(x), self.count, self.left)
+
+    def entrywise(self, power: float) -> Operator:
+        return Banded(raised(self.A, power), self.count, self.left)
+
+    def describe(self) -> str:
+        return f"banded {super().describe()}"
+
+
+def _diagonals(A: Matrix) -> tuple[Array, Array]:
+    """D and offsets with D[d, i] = A[i, i + offsets[d]]."""
+    rows, columns, values = triplets(A)
+    offsets, which = np.unique(columns.astype(int) - rows, return_inverse=True)
+    D = np.zeros((offsets.size, A.shape[0]))
+    np.add.at(D, (which, rows), values)
+    return D, offsets
+
+
+@kernel()
+def _band_product(D: Array, offsets: Array, x: Array, count: int, left: bool) -> Array:
+    """Unsigned indices let the inner loops use vector instructions."""
+    (m, n), out, index = (D.shape[1], x.size // count), np.zeros(D.shape[1] * count), np.uint64
+    for line in range(count if left else m):
+        for d in range(offsets.size):
+            if left:
+                first = max(-offsets[d], 0)
+                source, target = index(line * n + first + offsets[d]), index(line * m + first)
+                for j in range(index(max(min(m, n - offsets[d]) - first, 0))):
+                    out[target + j] += D[d, index(first) + j] * x[source + j]
+            elif 0 <= line + offsets[d] < n:
+                source, target, entry = index((line + offsets[d]) * count), index(line * count), D[d, line]
+                for j in range(index(count)):
+                    out[target + j] += entry * x[source + j]
+    return out
+
+
+class Toeplitz(Sided):
+    """A dense matrix with constant diagonals. It is a corner of a circulant one, which the FFT diagonalises."""
+
+    def __init__(self, A: Array, count: int, left: bool) -> None:
+        super().__init__(A, count, left)
+        self.length = scipy.fft.next_fast_len(sum(A.shape) - 1, real=True)
+        column = np.concatenate((A[:, 0], np.zeros(self.length - sum(A.shape) + 1), A[0, :0:-1]))
+        self.spectrum, self.cost = scipy.fft.rfft(column)[:, None], 2 * costs.fft(self.length, count)
+        self.plain, self.sliceable = Dense(A) if count == 1 else Sided(A, count, left), count == 1
+
+    @classmethod
+    def of(cls, A: Array, count: int, left: bool) -> Self | None:
+        dense = costs.DENSE_ENTRY * A.size if count == 1 else Sided(A, count, left).cost
+        if min(A.shape) < 2 or GAIN * 2 * costs.fft(sum(A.shape), count) > dense:
+            return None
+        edge = np.concatenate((A[:0:-1, 0], A[0]))
+        twin, tolerance = (
+            np.lib.stride_tricks.sliding_window_view(edge, A.shape[1])[::-1],
+            ROUNDING * largest(edge),
+        )
+        return cls(A, count, left) if all(largest(a - b) <= tolerance for a, b in zip(A, twin)) else None
+
+    def _filter(self, spectrum: Array, x: Array, size: int) -> Array:
+        lines = scipy.fft.rfft(_lines(x, self.count, self.left), self.length, axis=1)
+        return scipy.fft.irfft(spectrum * lines, self.length, axis=1)[:, :size].ravel()
+
+    def apply(self, x: Array) -> Array:
+        return self._filter(self.spectrum, x, self.A.shape[0])
+
+    def adjoint(self, y: Array) -> Array:
+        return self._filter(self.spectrum.conj(), y, self.A.shape[1])
+
+    @property
+    def is_stored(self) -> bool:
+        return self.plain.is_stored
+
+    def entrywise(self, power: float) -> Operator:
+        return self.plain.entrywise(power)
+
+    def matrix(self) -> Matrix:
+        return self.plain.matrix()
+
+    def describe(self) -> str:
+        return f"{self.plain.describe()}, Toeplitz, by FFT"
+
+
+class Fourier(Operator):
+    """Row i is scale[i]·exp(−2πi·frequencies[i]·j/n). The real and imaginary parts of an entry stand side by side."""
+
+    def __init__(self, frequencies: Array, scale: Array, n: int, count: int, left: bool) -> None:
+        self.frequencies, self.scale, self.n, self.count, self.left = frequencies, scale, n, count, left
+        self.shape, self.entries = (2 * scale.size * count, 2 * n * count), 4 * scale.size * n * count
+        self.cost = 2 * costs.fft(n, count)
+        self.is_whole = np.array_equal(frequencies, np.arange(n))
+
+    @classmethod
+    def of(cls, A: Array, count: int, left: bool) -> Self | None:
+        """None unless the rows of the complex A are multiples of different rows of a DFT matrix."""
+        if (n := A.shape[1]) < SHORTEST or not A[:, 0].all():
+            return None
+        frequencies = np.rint(-np.angle(A[:, 1] / A[:, 0]) * n / (2 * np.pi)).astype(int) % n
+        roots = np.exp(-2j * np.pi * np.arange(n) / n)
+        errors = (largest(row / row[0] - roots[k * np.arange(n) % n]) for row, k in zip(A, frequencies))
+        # An angle of up to 2πn is rounded in proportion.
+        fits = np.unique(frequencies).size == len(A) and all(error <= ROUNDING / 10 * n for error in errors)
+        return cls(frequencies, A[:, 0].astype(complex), n, count, left) if fits else None
+
+    def _complex(self, x: Array) -> Array:
+        return _lines(np.ascontiguousarray(x).view(complex), self.count, self.left)
+
+    def apply(self, x: Array) -> Array:
+        lines = scipy.fft.fft(self._complex(x), axis=1)
+        lines = lines if self.is_whole else lines[:, self.frequencies]
+        lines *= self.scale[:, None]
+        return lines.ravel().view(float)
+
+    def adjoint(self, y: Array) -> Array:
+        lines = rows = self._complex(y) * self.scale.conj()[:, None]
+        if not self.is_whole:
+            lines = np.zeros((len(rows), self.n, rows.shape[2]), complex)
+            lines[:, self.frequencies] = rows
+        return scipy.fft.ifft(lines, axis=1, norm="forward", overwrite_x=True).ravel().view(float)
+
+    def entrywise(self, power: float) -> Operator:
+        return _EvenLines(raised(np.abs(self.scale) / 2**0.5, power), self)
+
+    def matrix(self) -> Matrix:
+        A = self.scale[:, None] * np.exp(
+            -2j * np.pi / self.n * (np.outer(self.frequencies, np.arange(self.n)) % self.n)
+        )
+        if self.count == 1:
+            return np.kron(A.real, np.eye(2)) + np.kron(A.imag, [[0, -1], [1, 0]])
+        M = Sided(A, self.count, self.left).matrix()
+        return sp.csr_array(sp.kron(M.real, np.eye(2)) + sp.kron(M.imag, [[0, -1], [1, 0]]))
+
+    def describe(self) -> str:
+        side = "" if self.count == 1 else f" on the {'left' if self.left else 'right'}"
+        return f"{self.scale.size}×{self.n} DFT{side}, by FFT"
+
+
+class _EvenLines(Operator):
+    """The `entrywise` of a DFT, with each cosine and sine at its root mean square."""
+
+    def __init__(self, sizes: Array, of: Fourier) -> None:
+        self.sizes, self.of, self.shape, self.entries, self.cost = sizes, of, of.shape, of.entries, of.cost
+
+    def _pairs(self, x: Array) -> Array:
+        return _lines(x[::2] + x[1::2], self.of.count, self.of.left)
+
+    def apply(self, x: Array) -> Array:
+        return (self._pairs(x).sum(axis=1, keepdims=True) * self.sizes[:, None]).repeat(2)
+
+    def adjoint(self, y: Array) -> Array:
+        totals = (self._pairs(y) * self.sizes[:, None]).sum(axis=1, keepdims=True)
+        return totals.repeat(self.of.n, axis=1).repeat(2)
+
+    def entrywise(self, power: float) -> Operator:
+        return _EvenLines(raised(self.sizes, power), self.of)
+
+    def matrix(self) -> Matrix:
+        lines = Sided(np.outer(self.sizes, np.ones(self.of.n)), self.of.count, self.of.left)
+        return sp.kron(lines.matrix(), np.ones((2, 2)), format="csr")
+
+    def describe(self) -> str:
+        return f"the sizes of a {self.of.describe()}"
