@@ -14,6 +14,7 @@ from proxform.linalg.threads import blas_threads
 
 THIN = 0.12  # share of nonzeros below which a Gram matrix is summed entry by entry
 SHARED_ORDER = 700  # from this order on, a factorisation gains from several threads
+ALIKE = 1e-14  # relative difference of weights that is rounding
 JITTERS = np.logspace(-15, 1, 9)  # relative, on the diagonal: the first that outweighs rounding is used
 
 
@@ -25,9 +26,7 @@ class Gram:
         self.A: Matrix = _in_order(A) if thin else dense(A)
         self.base, self.G = base, np.empty((A.shape[1],) * 2)
         self.weights: Any = None
-        self.kept: Array | None = (
-            None  # the matrix at those weights, if they seem to stay, as those of squares do
-        )
+        self.kept: Array | None = None  # their part of the matrix, if they seem to keep their proportions
 
     def solver(self, weights: Array, diagonal: Array) -> Callable[[Array], Array]:
         """Each factor overwrites the one before."""
@@ -44,9 +43,11 @@ class Gram:
 
     def _matrix(self, weights: Array) -> Array:
         A, G = self.A, self.G
-        if (same := np.array_equal(weights, self.weights)) and self.kept is not None:
-            G[:] = self.kept
-            return G
+        factor = weights[0] / self.weights[0] if self.weights is not None and weights.size else 1.0
+        same = self.weights is not None and (np.abs(factor * self.weights - weights) <= ALIKE * weights).all()
+        if same and self.kept is not None:
+            np.multiply(self.kept, factor, out=G)
+            return G if self.base is None else np.add(G, self.base, out=G)
         if sp.issparse(A) and not _add_outer_products.pays(2e5 + 8 * A.nnz**2 / max(A.shape[0], 1)):
             G[:] = (A.T @ scaled(A, weights)).toarray()
         elif sp.issparse(A):
@@ -55,10 +56,8 @@ class Gram:
         else:
             root = scaled(A, np.sqrt(weights))
             np.matmul(root.T, root, out=G)
-        if self.base is not None:
-            G += self.base
         self.weights, self.kept = weights, G.copy() if same or self.weights is None else None
-        return G
+        return G if self.base is None else np.add(G, self.base, out=G)
 
 
 def _in_order(A: Matrix) -> Matrix:

@@ -42,6 +42,8 @@ def tfocs(
     if not np.isfinite(x0).all():
         raise ValueError("x0 contains NaN or Inf.")
     A, b = affine if isinstance(affine, tuple) else (affine, None)
+    if np.dtype(getattr(A, "dtype", None)).kind == "c":
+        raise TypeError("The linear map of pf.tfocs must be real.")
     D = selection(np.arange(x0.size), x0.size) if A is None else as_operator(A)
     if A is not None and x0.shape != D.shape[1:]:
         raise ValueError(f"x0 has shape {x0.shape}, but the linear map has shape {D.shape}.")

@@ -1,11 +1,13 @@
 """The user's own linear maps, functions and sets, inside an ordinary CVXPY problem."""
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 
 from proxform.atoms.custom import Checked, CustomFunction, CustomSet
 from proxform.modeling.sets import real_affine
@@ -13,32 +15,78 @@ from proxform.operators import Adjoint, Operator, from_matrix
 from proxform.operators.distributed import RowBlocks
 from proxform.operators.external import External
 from proxform.reductions.constants import constant
+from proxform.reductions.matching.complex_parts import side_by_side
 from proxform.reductions.nodes import MappedExpression, SetConstraint, UserFunction
 from proxform.reductions.wording import brief
 
 
 class LinearMap:
-    """What `pf.linear_map` returns: multiply it with `@`, or take its transpose `.T`."""
+    """What `pf.linear_map` returns: multiply it with `@`, or take its transpose `.T` or its adjoint `.H`."""
+
+    _pairs = False, False  # whether its values and its arguments are complex
+    _images: tuple[Any, Any] = None, None  # the shapes of both, if the operator names them
+    _conjugate = False  # it is the complex conjugate of its operator
 
     def __init__(self, operator: Operator) -> None:
         self._operator, self.shape = operator, operator.shape
+        if isinstance(operator, External):
+            source, self._pairs = operator.source, operator.pairs
+            self._images = getattr(source, "dimsd", None), getattr(source, "dims", None)
+            self.shape = int(source.shape[0]), int(source.shape[1])
+
+    @property
+    def H(self) -> "LinearMap":
+        adjoint = copy(self)
+        adjoint._operator, adjoint.shape = Adjoint(self._operator), self.shape[::-1]
+        adjoint._pairs, adjoint._images = self._pairs[::-1], self._images[::-1]
+        return adjoint
 
     @property
     def T(self) -> "LinearMap":
-        return LinearMap(Adjoint(self._operator))
+        transpose = self.H
+        transpose._conjugate = any(self._pairs) and not self._conjugate
+        return transpose
 
     def __matmul__(self, x: Any) -> cp.Expression:
-        x = real_affine(x, "pf.linear_map")
-        if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
+        x = cp.Expression.cast_to_const(x)
+        if not x.is_affine() or not x.size:
+            raise ValueError(
+                f"pf.linear_map needs an affine expression with at least one entry, not {brief(x)}."
+            )
+        if x.ndim in (1, 2) and x.shape[0] == self.shape[1]:
+            return cp.conj(self._times(cp.conj(x))) if self._conjugate else self._times(x)
+        result, image = self._images
+        if (
+            x.ndim < 2
+            or x.size != self.shape[1]
+            or (image is not None and len(image) > 1 and tuple(image) != x.shape)
+        ):
             raise ValueError(
                 f"A linear_map of shape {self.shape} cannot multiply an expression of shape {x.shape}."
             )
-        return MappedExpression(x, self._operator)
+        flat = self @ cp.vec(x, order="C")
+        return flat if result is None else cp.reshape(flat, tuple(map(int, result)), order="C")
+
+    def _times(self, x: Any) -> Any:
+        gives_pairs, takes_pairs = self._pairs
+        if x.is_complex() and not any(self._pairs):
+            return self._times(cp.real(x)) + 1j * self._times(cp.imag(x))
+        if takes_pairs:
+            parts = (cp.real(x), cp.imag(x)) if x.is_complex() else (x, None)
+            x = cp.reshape(side_by_side(*parts), (2 * x.shape[0], *x.shape[1:]), order="F")
+        elif x.is_complex():
+            raise ValueError(f"This linear_map takes only real arguments, and {brief(x)} is complex.")
+        image = MappedExpression(x, self._operator)
+        return image[::2] + 1j * image[1::2] if gives_pairs else image
 
 
 def linear_map(op: Any) -> LinearMap:
-    """Wrap a LinearOperator, a PyLops operator or a Dask array, so that `linear_map(op) @ x` is affine."""
-    return LinearMap(as_operator(op))
+    """Wrap a LinearOperator, a PyLops operator or a Dask array, so that `linear_map(op) @ x` is affine.
+
+    The operator and x may be complex, and x may be an image with one entry for each of the operator's columns.
+    """
+    is_matrix = (isinstance(op, np.ndarray) or sp.issparse(op)) and op.ndim == 2
+    return LinearMap(as_operator(aslinearoperator(op.copy()) if is_matrix and np.iscomplexobj(op) else op))
 
 
 def as_operator(op: Any) -> Operator:
@@ -50,7 +98,7 @@ def as_operator(op: Any) -> Operator:
         if (isinstance(op, np.ndarray) or sp.issparse(op)) and not np.iscomplexobj(op):
             return from_matrix(constant(cp.Constant(op)))
     raise TypeError(
-        "A linear map must be real and two-dimensional: a LinearOperator, a PyLops operator, a Dask array, "
+        "A linear map must be two-dimensional: a LinearOperator, a PyLops operator, a real Dask array, "
         f"or a NumPy or SciPy matrix, not this {type(op).__name__}."
     )
 

@@ -34,37 +34,53 @@ class Opaque(Operator):
 
 
 class External(Opaque):
-    """Anything with `shape`, `matvec` and `rmatvec`, such as a SciPy or PyLops operator."""
+    """Anything with `shape`, `matvec` and `rmatvec`, such as a SciPy or PyLops operator.
+
+    A complex one acts on real vectors that have the two parts of each entry side by side. Its conjugate
+    transpose is then the adjoint.
+    """
+
+    pairs = False, False  # whether its values are complex, and whether its arguments are
 
     def __init__(self, source: Any) -> None:
-        self.source, self.shape = source, (int(source.shape[0]), int(source.shape[1]))
-        self.cost = 20.0 * sum(self.shape)
+        self.source, (rows, columns) = source, map(int, source.shape)
+        if np.dtype(getattr(source, "dtype", None)).kind == "c":
+            # A real FFT gives complex numbers, but takes only real ones.
+            self.pairs = True, np.iscomplexobj(self._call("rmatvec", np.full(rows, 1 + 1j)))
+        self.shape = rows * (1 + self.pairs[0]), columns * (1 + self.pairs[1])
+        self.cost = 20.0 * (rows + columns)
         self._check_adjoint()
 
     def __deepcopy__(self, memo: Any) -> "External":
         return self
 
-    def _product(self, name: str, x: Array, size: int) -> Array:
+    def _call(self, name: str, x: Array) -> Array:
         who = f"The {name} of the {type(self.source).__name__}"
         try:
-            answer = np.asarray(getattr(self.source, name)(x.copy()))
+            return np.asarray(getattr(self.source, name)(x))
         except NotImplementedError as error:
             raise ValueError(f"{who} is not defined, and the solvers need it.") from error
         except ValueError as error:
             raise ValueError(f"{who} failed on a vector of {x.size} entries: {error}") from error
-        if answer.size != size or np.iscomplexobj(answer):
+
+    def _product(self, name: str, x: Array, size: int, gives_pairs: bool, takes_pairs: bool) -> Array:
+        who, size = f"The {name} of the {type(self.source).__name__}", size // (1 + gives_pairs)
+        answer = self._call(name, x.copy().view(complex) if takes_pairs else x.copy())
+        if answer.size != size or (np.iscomplexobj(answer) and not gives_pairs):
+            hint = " A complex operator needs a complex dtype." * (answer.size == size)
+            kind = "complex" if gives_pairs else "real"
             raise ValueError(
-                f"{who} returned {answer.dtype} of shape {answer.shape}, not {size} real numbers."
+                f"{who} returned {answer.dtype} of shape {answer.shape}, not {size} {kind} numbers.{hint}"
             )
         if np.isnan(answer).any() and np.abs(x).max() < 1e30:
             raise ValueError(f"{who} returned NaN.")
-        return np.array(answer, float).ravel()
+        return np.array(answer, complex if gives_pairs else float).ravel().view(float)
 
     def apply(self, x: Array) -> Array:
-        return self._product("matvec", x, self.shape[0])
+        return self._product("matvec", x, self.shape[0], *self.pairs)
 
     def adjoint(self, y: Array) -> Array:
-        return self._product("rmatvec", y, self.shape[1])
+        return self._product("rmatvec", y, self.shape[1], *self.pairs[::-1])
 
     def _check_adjoint(self) -> None:
         random = np.random.default_rng(0)
@@ -75,7 +91,9 @@ class External(Opaque):
                 raise ValueError(
                     f"The rmatvec of the {type(self.source).__name__} is not the adjoint of its matvec: "
                     f"at random, matvec(x)·y = {dot(Ax, y):.6g} but x·rmatvec(y) = {dot(x, Aty):.6g}."
+                    + " For a complex operator it must be the conjugate transpose."
+                    * self.pairs[0]
                 )
 
     def describe(self) -> str:
-        return "matrix-free {}×{} ({})".format(*self.shape, type(self.source).__name__)
+        return "matrix-free {}×{} ({})".format(*self.source.shape, type(self.source).__name__)

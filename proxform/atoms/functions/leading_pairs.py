@@ -1,17 +1,22 @@
-"""The few eigenpairs above a cut, from those of the last call, with a proof that none is missing."""
+"""A few eigenpairs in place of all, where the last call has shown that few are needed."""
 
 import numpy as np
+from scipy.linalg.lapack import dsyevr
 
 from proxform.arrays import Array
 
 SPARE = 4  # vectors beyond the last rank, so that the rank can grow
 WIDEST = 0.2  # share of the order beyond which a full decomposition is faster
+FEW = 0.15  # the same for the pairs of one sign, by LAPACK's bisection and inverse iteration
 SWEEPS = 10  # of subspace iteration, before giving up
 ACCURACY = 1e-11  # relative residual of an eigenpair
 
 
 class LeadingPairs:
-    """Eigenvalues come in increasing order, and may include some below the cut."""
+    """Those above a cut, from those of the last call, with a proof that none is missing.
+
+    Eigenvalues come in increasing order, and may include some below the cut.
+    """
 
     def __init__(self) -> None:
         self.basis: Array | None = None
@@ -43,3 +48,22 @@ class LeadingPairs:
         except np.linalg.LinAlgError:
             return None
         return values, Q
+
+
+class PositivePart:
+    """Of a symmetric matrix, from its positive eigenpairs or from its negative ones, if either are few."""
+
+    def __init__(self) -> None:
+        self.share = 0.5  # of positive eigenvalues, in the last call
+
+    def __call__(self, M: Array) -> Array:
+        sign, size = 1.0 if self.share < 0.5 else -1.0, np.abs(M).max()
+        if min(self.share, 1 - self.share) <= FEW and 0 < size < np.inf:
+            values, Q, count, _, failed = dsyevr(M.T * (sign / size), range="V", vl=0.0, vu=2.0 * len(M))
+            if not failed:
+                root = Q[:, :count] * np.sqrt(np.maximum(values[:count], 0) * size)
+                self.share = count / len(M) if sign > 0 else 1 - count / len(M)
+                return root @ root.T if sign > 0 else M + root @ root.T
+        values, Q = np.linalg.eigh(M)
+        root, self.share = Q[:, values > 0] * np.sqrt(values[values > 0]), float(np.mean(values > 0))
+        return root @ root.T

@@ -19,10 +19,11 @@ from proxform.atoms.conic.scalings import ConeScaling, congruence
 from proxform.atoms.faces import Face, curved, held, pairs, stiffness_of
 from proxform.atoms.functions.elementwise import NegEntropy, NegLog, TwoPiece
 from proxform.atoms.functions.grouped import SumLargest
-from proxform.atoms.functions.leading_pairs import LeadingPairs
+from proxform.atoms.functions.leading_pairs import LeadingPairs, PositivePart
 from proxform.atoms.triangle import order_of, triangle
 
 TIES = 1e-6  # relative distance to which equal eigenvalues are moved apart, for derivatives
+PARTIAL_ORDER = 50  # from this order on, a projection of low rank computes only the eigenpairs that it needs
 GRAM_ORDER = 32  # from this order on, the eigenvalues of MᵀM come three times faster than an SVD
 GRAM_RANGE = 1e-4  # singular values below this share of the largest lose too many digits that way
 
@@ -37,10 +38,16 @@ class PSDCone(Set):
 
     def project(self, V: Array) -> Array:
         packing = triangle(self.order)
+        if self.order >= PARTIAL_ORDER:
+            return packing.pack(np.array([part(M) for part, M in zip(self._parts, packing.unpack(V))]))
         values, Q = np.linalg.eigh(packing.unpack(V))
         kept = values.max(axis=0) > 0
         root = Q[:, :, kept] * np.sqrt(np.maximum(values[:, None, kept], 0))
         return packing.pack(root @ root.mT)
+
+    @cached_property
+    def _parts(self) -> list[PositivePart]:
+        return [PositivePart() for _ in self.weight]
 
     def prox(self, v: Array, step: Array) -> Array:
         unit = np.sqrt(step)

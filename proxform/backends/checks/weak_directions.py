@@ -79,6 +79,8 @@ def weak_directions(form: ProxForm, weights: Weights) -> Weak:
     squares, loose = _lengths(form, weights)
     free, f = np.flatnonzero(loose), form.f
     nothing = Weak(np.zeros((form.size, 0)), np.zeros(0), np.zeros(form.size))
+    if free.size > MANY and _is_crowded(form.K.entrywise(0).apply(1.0 * loose) * (weights.rows != 0)):
+        return nothing
     if free.size < 2 or (K := _columns(form.K, free)) is None:
         return nothing
     diagonal = (weights.columns**2 + weights.curvature * f.q)[free]
@@ -167,7 +169,7 @@ def _gram(K: Matrix, rows: Array, diagonal: Array, P: Matrix | None) -> Matrix |
         K, rows = sp.diags_array(rows[rows != 0]) @ K, np.ones(K.shape[0])
         filled = K.nnz >= FULL * K.shape[0] * count > 0 or (P is not None and P.size >= FULL * count**2)
         if count > FEW and not filled:
-            if (np.diff(K.indptr) ** 2.0).sum() > SPARSE_WORK[0] / 5 + 5 * K.nnz:
+            if _is_crowded(np.diff(K.indptr)):
                 return None
             G = K.T @ K + sp.diags_array(diagonal)
             return G if P is None else G + sp.csr_array(P)
@@ -182,6 +184,11 @@ def _gram(K: Matrix, rows: Array, diagonal: Array, P: Matrix | None) -> Matrix |
         part = dense(K[top : top + height]) * rows[top : top + height, None]
         G += part.T @ part
     return G
+
+
+def _is_crowded(lengths: Array) -> bool:
+    """Whether rows of these lengths make a sparse AᵀA too costly."""
+    return bool((lengths**2.0).sum() > SPARSE_WORK[0] / 5 + 5 * lengths.sum())
 
 
 def _dense_search(G: Array, A: _Weighted) -> Array | None:

@@ -122,6 +122,7 @@ def _steer(p: Progress, switches: Switches) -> Action | None:
     if switches.polish is not False:
         trial = TRIAL * RETRY**p.failed_polishes / (AGAIN if p.polished_before else 1)
         forced, early = switches.polish and not p.failed_polishes, p.spent < SET_UP and trial >= TRIAL
+        early = early or p.steps < p.trial_ends
         budget = inf if forced else 0.0 if early else _affordable(p, trial, p.polish)
         if change := _buy(p.polish, budget, inf if forced else p.spent, Action.PRICE_POLISH, Action.POLISH):
             return change

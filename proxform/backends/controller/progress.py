@@ -90,6 +90,7 @@ class Progress:
     halted: bool = False  # the interior-point method can take no further step
     factor: Quote = Quote()
     polish: Quote = Quote()
+    trial_ends: int = 0  # the step until which a costly factor has the run to itself
     failed_polishes: int = 0
     polished_before: bool = False  # the solve or the working set before this one needed it
     searches: int = 0  # for a better basis

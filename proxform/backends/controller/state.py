@@ -158,6 +158,8 @@ class State:
         if self.reason == FIRST:
             self.reason = ASKED.format("factor") if self.switches.factor else CHEAP
         self._first_order(factored=True, reason=SLOW)
+        p = self.track.progress
+        p.trial_ends = p.steps + costs.FACTORED_STEPS * (p.factor.price > policy.AT_ONCE and not p.linear)
 
     def _first_order(self, factored: bool, reason: str) -> None:
         """The reason counts if another method was already on this form."""

@@ -11,7 +11,7 @@ from proxform.linalg.vectors import add_product, weighted_difference
 from proxform.operators.base import LANCZOS_STEPS, spectral_norm
 
 LENGTHEN, SHORTEN = 1.5, 1.15  # factors on the steps; the second is a margin beyond the excess that was seen
-FIRST_STEP = 0.1  # the first dual step, as a share of the curvature, if all terms are smooth
+SMOOTH_STEP = 0.1  # the dual step of a smooth row over its curvature: at most, or at first if all are smooth
 ROUGH = 3  # Lanczos steps
 UNSTABLE = 0.95  # of the limit √(τR)·‖K‖ = 1
 ROUNDING = 1e-14  # of the point whose prox is taken
@@ -39,8 +39,10 @@ class DiagonalMetric(Metric):
         curvatures = Loss(self.form).curvatures
         smooth = curvatures.size > 0 and np.isfinite(curvatures).all()
         self.balancing *= not smooth
+        # A smooth row's multiplier settles without a long step, which would only shorten all the others.
+        self.most = np.where((curvatures > 0) & (guarded and not smooth), SMOOTH_STEP * curvatures, np.inf)
         if smooth and self.name not in work.kept.omega:
-            self.omega = FIRST_STEP * self.norm * np.exp(np.log(curvatures / D2).mean())
+            self.omega = SMOOTH_STEP * self.norm * np.exp(np.log(curvatures / D2).mean())
         least = NO_ROWS**2 if self.form.f.q.all() else NO_ROWS  # q caps the step, so no digits are lost
         self.set_weight(self.omega if D2.size else least * self.scaling.weight)
 
@@ -48,7 +50,7 @@ class DiagonalMetric(Metric):
         super().set_weight(omega)
         self.tau = self.scaling.E**2 / (omega * self.norm + self.work.curvature)
         self.step = self.tau / (1 + self.tau * self.form.f.q)  # the diagonal quadratic joins g's prox
-        self.R = omega / self.norm * self.scaling.D**2
+        self.R = np.minimum(omega / self.norm * self.scaling.D**2, self.most)
         self.back, self.dual_step = -self.step, 1 / self.R
         self.lengths = np.concatenate((1 / self.tau, self.dual_step)) ** 0.5
 

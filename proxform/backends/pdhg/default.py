@@ -27,6 +27,7 @@ from proxform.linalg.plans import Plan
 # Fused steps without a history replace Anderson's if u has so many entries, and a step so few nanoseconds
 # for each. The history would then make a step several times as long.
 LONG, LEAN = 15_000, 40
+STAGE = 10  # such steps between two that are measured, at least
 WAIT = 1.3  # after steps that were too long, the run grows by this factor before they are lengthened again
 
 
@@ -51,7 +52,8 @@ class RestartedPDHG(Method):
         self.anchor, self.fused = Step(x, y, self.metric.rows(x)), Fused(self.metric)
         size = sum(work.form.K.shape)
         self.lean = self.fused.possible and size > LONG and self.cost < LEAN * size
-        self.cost /= 2 if self.lean else 1
+        if self.lean:
+            self.cost, self.metric.stage = self.cost / 2, STAGE
         self.cycle, self.twin = self.new_cycle(failed=False), Twin(self.metric)
 
     def step(self) -> None:

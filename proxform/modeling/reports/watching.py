@@ -3,6 +3,7 @@
 import sys
 import time
 import warnings
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -35,6 +36,7 @@ class Observer:
         self.report = Report(options.solver, options.variant, options.eps, phases=self.timeline.phases)
         self.every_step = bool(options.history or options.callback)
         self._logged, self._announced, self._bar = 0, 0, None
+        self._trend: list[tuple[float, float]] = []  # seconds, and the least error by then
 
     def begin(self, description: str, x: Array) -> None:
         if self.verbose:
@@ -47,6 +49,8 @@ class Observer:
         report, options, seconds = self.report, self.options, time.perf_counter() - self.started
         steps = self.timeline.steps
         self._describe(verdict)
+        if not self._trend or verdict.error < self._trend[-1][1] or seconds > 1.05 * self._trend[-1][0]:
+            self._trend.append((seconds, min([verdict.error, *(error for _, error in self._trend[-1:])])))
         if options.history is not False:
             row = {
                 name: getattr(report, name)
@@ -110,6 +114,16 @@ class Observer:
         errors = f"{r.primal_residual:9.1e} {r.dual_residual:9.1e} {r.gap:9.1e}"
         print(f"{r.steps:8d} {r.objective:15.7e} {errors} {seconds:8.3f}")
 
+    def _left(self) -> float:
+        """Seconds, if the errors go on falling as they did over the latter half of the time."""
+        (now, error), limit = self._trend[-1], self.options.time_limit
+        then, before = self._trend[max(bisect_right(self._trend, (now / 2, np.inf)) - 1, 0)]
+        if not self.report.eps < error < before < np.inf:
+            return np.inf
+        return float(
+            min((now - then) * np.log(error / self.report.eps) / np.log(before / error), limit - now)
+        )
+
     def _is_watched(self) -> bool:
         """Whether a person would see a bar, and no log is in its way."""
         terminal = getattr(sys.stderr, "isatty", bool)()
@@ -127,5 +141,8 @@ class Observer:
                 total=digits, desc=self.report.solver, bar_format=layout, leave=False, miniters=0
             )
         bar: Any = self._bar
-        bar.set_postfix_str(f"step {steps}, residual {error:.1e}", refresh=False)
+        left = (
+            f", about {bar.format_interval(seconds)} left" if 0 < (seconds := self._left()) < np.inf else ""
+        )
+        bar.set_postfix_str(f"step {steps}, residual {error:.1e}{left}", refresh=False)
         bar.update(max(0.0, min(-np.log10(max(error, 1e-300)), digits * 0.9999) - bar.n))
