@@ -1,10 +1,11 @@
 """First-order solvers for CVXPY that keep a model's structure. Importing registers their names."""
 
 from proxform.modeling.comparing.comparison import compare
+from proxform.modeling.conflicts.search import conflicts
 from proxform.modeling.differentiating.layer import Layer
 from proxform.modeling.direct_tfocs import tfocs
 from proxform.modeling.explaining.explanation import explain
-from proxform.modeling.extensions import function, linear_map, member
+from proxform.modeling.extensions import algorithm, function, linear_map, member
 from proxform.modeling.names import ADMM, DUAL_ASCENT, DYKSTRA, FISTA, PDA, PDHG, SUBGRADIENT, TFOCS
 from proxform.modeling.reports.report import Report
 from proxform.modeling.sets import complementary, low_rank, orthonormal, sparse, sphere
@@ -22,8 +23,10 @@ __all__ = [
     "TFOCS",
     "Layer",
     "Report",
+    "algorithm",
     "compare",
     "complementary",
+    "conflicts",
     "explain",
     "function",
     "linear_map",

@@ -175,3 +175,4 @@ class Point(NamedTuple):
     z: Array | None = None
     s: Callable[[], Array] | None = None
     notes: dict[str, float] | None = None
+    strict: bool = False  # x itself must be near the optimum, and not only the prox that completes it

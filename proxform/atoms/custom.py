@@ -56,12 +56,13 @@ class CustomFunction(Atom):
     proximal: Checked | None
     derivative: Checked | None
     jacobian: Callable[..., Any] | None = None  # of the prox, or else of the gradient
+    is_convex: bool = True
     name, rule = "user function", "the user's prox or gradient"
     effort, users = 50.0, True
 
     def __post_init__(self) -> None:
         traits = {"smooth": self.derivative is not None, "exact": self.proximal is not None}
-        self.__dict__.update(traits, finite=traits["smooth"])
+        self.__dict__.update(traits, finite=traits["smooth"], convex=self.is_convex)
 
     def values(self, X: Array) -> Array:
         return np.concatenate([self.function(x) for x in X])

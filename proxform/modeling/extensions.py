@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
+from inspect import signature
 from typing import Any
 
 import cvxpy as cp
@@ -10,10 +11,13 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 from proxform.atoms.custom import Checked, CustomFunction, CustomSet
+from proxform.modeling.names import Algorithm
+from proxform.modeling.options import COMMON, FOR_CVXPY
 from proxform.modeling.sets import real_affine
 from proxform.operators import Adjoint, Operator, from_matrix
 from proxform.operators.distributed import RowBlocks
 from proxform.operators.external import External
+from proxform.reductions import hooks
 from proxform.reductions.constants import constant
 from proxform.reductions.matching.complex_parts import side_by_side
 from proxform.reductions.nodes import MappedExpression, SetConstraint, UserFunction
@@ -109,12 +113,15 @@ def function(
     prox: Callable[..., Any] | None = None,
     gradient: Callable[..., Any] | None = None,
     jacobian: Callable[..., Any] | None = None,
+    *,
+    convex: bool = True,
 ) -> cp.Expression:
-    """A convex function of the affine `expr`, from callables on arrays of its shape.
+    """A function of the affine `expr`, from callables on arrays of its shape.
 
     `value(x)` is a number, `prox(v, t)` minimises t·value(x) + ½‖x − v‖², and `gradient(x)` is the
     gradient of a function that is smooth everywhere. Give at least one of those two. For derivatives of the
     solution, `jacobian(v, t)` is that of the prox; or without a prox, `jacobian(x)` that of the gradient.
+    With `convex=False` it is a penalty for `nonconvex=True`.
     """
     expr = real_affine(expr, "pf.function")
     if prox is None and gradient is None:
@@ -125,6 +132,7 @@ def function(
         None if prox is None else checked(prox, "prox", expr.shape, expr.shape),
         None if gradient is None else checked(gradient, "gradient", expr.shape, expr.shape),
         None if jacobian is None else checked(jacobian, "jacobian", expr.shape, ()).function,
+        bool(convex),
         width=expr.size,
     )
     return UserFunction(expr, atom, _name(value, "function"))
@@ -137,6 +145,22 @@ def member(expr: Any, project: Callable[..., Any], convex: bool = True) -> cp.Co
         np.ones(1), checked(project, "project", expr.shape, expr.shape), bool(convex), width=expr.size
     )
     return SetConstraint(expr, atom, np.arange(expr.size), f"member({brief(expr)}, {_name(project, 'set')})")
+
+
+def algorithm(generator: Callable[..., Any]) -> Algorithm:
+    """A solver from a generator that takes the form and its own options, and yields x or (x, y).
+
+    The form is min f(x) + g(x) + h(Kx). It has `K`, `norm`, `f.gradient`, `f.lipschitz`, `g.prox`, `h.prox`
+    and `h.prox_conjugate`. The limits, the history and the test of optimality are those of any solver.
+    """
+    if isinstance(generator, Algorithm):
+        return generator
+    if not callable(generator) or not signature(generator).parameters:
+        raise TypeError(f"pf.algorithm needs a generator function that takes the form, not {generator!r}.")
+    made, taken = Algorithm(generator), {*COMMON, *FOR_CVXPY, "method", "solver_path", *hooks.SOLVE_OPTIONS}
+    if clashes := [name for name in made._options if name in taken]:
+        raise TypeError(f"The option {clashes[0]} of {made} belongs to problem.solve: give it another name.")
+    return made
 
 
 def checked(function: Any, role: str, shape: tuple[int, ...], returns: tuple[int, ...]) -> Checked:

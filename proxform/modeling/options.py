@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from difflib import get_close_matches
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,7 +11,9 @@ import cvxpy as cp
 import numpy as np
 
 from proxform.backends.controller.progress import Switches
+from proxform.backends.custom import points
 from proxform.backends.registry import SOLVERS, Variant
+from proxform.modeling.names import Algorithm
 from proxform.reductions.admission import NONCONVEX_CALL
 
 
@@ -81,6 +84,7 @@ class Options:
     history: bool | str | None = None
     progress: bool | None = None
     settings: dict[str, Any] = field(default_factory=dict)  # the variant's own
+    custom: Variant | None = None  # the user's algorithm, with its own options filled in
 
     @property
     def nonconvex(self) -> bool:
@@ -88,11 +92,13 @@ class Options:
 
     @property
     def method(self) -> Variant:
-        return SOLVERS[self.solver][self.variant]
+        return self.custom or SOLVERS[self.solver][self.variant]
 
 
-def parse(solver: str, given: dict[str, Any]) -> Options:
+def parse(solver: str | Algorithm, given: dict[str, Any]) -> Options:
     """None stands for an option's default."""
+    if isinstance(solver, Algorithm):
+        return _parse_custom(solver, given)
     variants = SOLVERS[solver]
     known = [*COMMON, *dict.fromkeys(name for method in variants.values() for name in method.options)]
     if "nonconvex" in given and "nonconvex" not in known:
@@ -109,6 +115,26 @@ def parse(solver: str, given: dict[str, Any]) -> Options:
             takers = " or ".join(repr(v) for v, method in variants.items() if name in method.options)
             raise TypeError(f"The option {name} of {solver} needs variant={takers}, not {variant!r}.")
     return Options(solver, variant, settings=settings, **chosen)
+
+
+def own_options(algorithm: Algorithm, given: dict[str, Any]) -> dict[str, Any]:
+    """Those that go to the user's generator."""
+    others = {*COMMON, *FOR_CVXPY, *Switches._fields}
+    return {
+        k: v
+        for k, v in given.items()
+        if k in algorithm._options or (algorithm._takes_any and k not in others)
+    }
+
+
+def _parse_custom(algorithm: Algorithm, given: dict[str, Any]) -> Options:
+    own, name = own_options(algorithm, given), str(algorithm)
+    known = {key: (COMMON | SPECIAL)[key] for key in (*COMMON, *Switches._fields) if key != "variant"}
+    check(name, given, known | dict.fromkeys([*algorithm._options, *own], (lambda _: True, "")))
+    chosen = unaliased({k: v for k, v in given.items() if k in known and k not in own and v is not None})
+    settings = {key: chosen.pop(key) for key in Switches._fields if key in chosen}
+    method = Variant(name, partial(points, algorithm._generator, name, own))
+    return Options(name, "user's algorithm", settings=settings, custom=method, **chosen)
 
 
 def unaliased(given: dict[str, Any]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from proxform.backends.registry import SOLVERS
+from proxform.modeling.names import ours
 from proxform.modeling.options import parse
 from proxform.reductions import hooks
 from proxform.reductions.constants import nodes_of
@@ -20,12 +20,12 @@ UNDECIDED = 50  # times eps: levels this near the optimum are too barely infeasi
 
 def bisect(original: Callable[..., Any], problem: cp.Problem, solver: Any, **given: Any) -> hooks.Solution:
     """A level that is not shown to be feasible counts as infeasible, and the answer says if that mattered."""
-    if not isinstance(solver, str) or solver.upper() not in SOLVERS:
+    if (name := ours(solver)) is None:
         return original(problem, solver, **given)
     secure_ids(problem, list(nodes_of(problem)))  # here its warning is still heard
     own = {name: value for name, value in given.items() if name in OF_BISECTION and value is not None}
     options = {name: value for name, value in given.items() if name not in OF_BISECTION}
-    eps, level = max(parse(solver.upper(), options).eps, own.get("eps", 0.0)), hooks.bisected_level(problem)
+    eps, level = max(parse(name, options).eps, own.get("eps", 0.0)), hooks.bisected_level(problem)
     levels: dict[str, list[float]] = {cp.OPTIMAL: [], cp.INFEASIBLE: [], cp.USER_LIMIT: []}
 
     def settle(query: cp.Problem) -> str:

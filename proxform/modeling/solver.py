@@ -16,6 +16,7 @@ from proxform.backends.memory import Memory
 from proxform.backends.registry import SOLVERS
 from proxform.modeling.differentiating import methods
 from proxform.modeling.domains import stated_value
+from proxform.modeling.names import Algorithm, ours
 from proxform.modeling.options import parse
 from proxform.modeling.quasiconvex import bisect
 from proxform.modeling.solving import solve
@@ -34,7 +35,7 @@ _wanted: ContextVar[tuple[int, ...] | None] = ContextVar("wanted", default=None)
 class ProxSolver(hooks.Solver):
     """The whole solving chain. CVXPY caches it without regard to options, so it holds none."""
 
-    def __init__(self, name: str, gp: bool = False) -> None:
+    def __init__(self, name: str | Algorithm, gp: bool = False) -> None:
         self._name, self._gp = name, gp
         self._source: Source | None = None  # the latest, of a problem with Parameters
 
@@ -45,7 +46,7 @@ class ProxSolver(hooks.Solver):
         self.__dict__.update(state, _source=None)
 
     def name(self) -> str:
-        return self._name
+        return str(self._name)
 
     def import_solver(self) -> None:
         """There is nothing more to import."""
@@ -111,7 +112,7 @@ class ProxSolver(hooks.Solver):
 
 
 @contextmanager
-def _clear_errors(name: str, problem: cp.Problem) -> Iterator[None]:
+def _clear_errors(name: str | Algorithm, problem: cp.Problem) -> Iterator[None]:
     try:
         yield
     except MemoryError as error:
@@ -122,9 +123,8 @@ def _clear_errors(name: str, problem: cp.Problem) -> Iterator[None]:
         raise cause from error
 
 
-def _our_name(solver: Any) -> str | None:
-    name = solver.name() if isinstance(solver, ProxSolver) else solver
-    return name.upper() if isinstance(name, str) and name.upper() in SOLVERS else None
+def _our_name(solver: Any) -> str | Algorithm | None:
+    return ours(solver._name if isinstance(solver, ProxSolver) else solver)
 
 
 def _compiling(solver: Any, given: dict[str, Any]) -> AbstractContextManager[None]:
@@ -132,7 +132,7 @@ def _compiling(solver: Any, given: dict[str, Any]) -> AbstractContextManager[Non
 
 
 @contextmanager
-def _timed(name: str, given: dict[str, Any]) -> Iterator[None]:
+def _timed(name: str | Algorithm, given: dict[str, Any]) -> Iterator[None]:
     """The time limit counts CVXPY's checks and the reduction too. Bad options are reported later."""
     limit, token = np.inf, _called.set(called := time.perf_counter())
     with suppress(TypeError, ValueError):

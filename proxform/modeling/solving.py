@@ -11,7 +11,7 @@ import numpy as np
 
 from proxform import kernels
 from proxform.backends.controller import loop
-from proxform.backends.controller.progress import ALL_OFF, Switches
+from proxform.backends.controller.progress import Switches
 from proxform.backends.controller.tasks import FIRST, Controls, Result, Task
 from proxform.backends.local_search import solve_locally
 from proxform.backends.memory import Memory
@@ -23,8 +23,9 @@ from proxform.modeling.options import Options
 from proxform.modeling.reports.watching import Observer
 from proxform.modeling.unfinished import trouble_spots, warn_unfinished
 from proxform.reductions import hooks
+from proxform.reductions.answers.blame import blame_constraints, blame_variables, largest_entries, ray_of
+from proxform.reductions.answers.exact import Exact
 from proxform.reductions.assembly.reduced import Reduced
-from proxform.reductions.blame import blame_constraints, blame_variables
 from proxform.reductions.constants import extreme_number
 from proxform.reductions.derivatives.derivative import Derivative, Optimum
 from proxform.reductions.derivatives.source import DifferentiableSource
@@ -89,6 +90,15 @@ def solve(
             "rounding outweighs eps. Centre, scale or orthogonalise the data that multiplies them"
         )
 
+    if (
+        options.custom
+        and result.status == "user_limit"
+        and form.h.restricted.any()
+        and not result.best.at.y[form.h.restricted].any()
+    ):
+        result.reason += (
+            ", and a model with constraints in h can be checked only if the algorithm yields (x, y)"
+        )
     best, sign = result.best.at, model.sign
     report = observer.end(result.status, result.reason, result.best)
     report.local = not form.convex
@@ -96,12 +106,14 @@ def solve(
     values: dict[int, Any]
     if result.farkas is not None:
         report.objective, values, duals = sign * np.inf, {}, reduced.duals(*result.farkas, certificate=True)
-        report.culprits = blame_constraints(reduced, result.farkas)
+        report.culprits = blame_constraints(reduced, result.farkas, duals)
     elif result.ray is not None:
         report.objective, values, duals = -sign * np.inf, {}, {}
-        report.culprits = blame_variables(model, result.ray)
+        report.culprits, report._rays = blame_variables(model, result.ray), ray_of(source, result.ray)
+        report._largest = largest_entries(source, report._rays)
     else:
         values, duals = model.values(best.x), reduced.duals(best.x, best.y, best.z, best.s)
+        report._exact = Exact(source, reduced, best.x, best.y, best.z, best.s)
         if np.isfinite(result.best.error):
             memory.point = best.point
     if verbose:
@@ -134,14 +146,24 @@ def run(options: Options, work: Workspace, start: Point, observer: Observer, rea
     switches = Switches(
         *(bool(settings.pop(name)) if name in settings else None for name in Switches._fields)
     )
-    switches = switches._replace(polish=False) if published else switches
+    asked = Switches(*map(bool, switches))._replace(factor=False)  # all that runs beside a published method
     controls = Controls(
-        options.max_iters, switches, settings.get("anderson", True), observer, observer.timeline
+        options.max_iters,
+        switches._replace(polish=False) if published else switches,
+        settings.get("anderson", True),
+        observer,
+        observer.timeline,
     )
     restarts, seed = settings.pop("restarts", None), int(settings.pop("seed", 0))
     for name in ("nonconvex",) if variant.affine_sets else ("nonconvex", "fold"):
         settings.pop(name, None)
-    task = Task(variant.start(settings), ALL_OFF if published else switches, reason, published)
+    task = Task(
+        variant.start(settings),
+        asked if published else switches,
+        reason,
+        published,
+        side_runs=not options.custom,
+    )
     if work.form.convex:
         return loop.solve(task, work, start, controls)
     return solve_locally(task if published else None, work, start, controls, restarts, seed)

@@ -10,8 +10,8 @@ from proxform.backends.workspace import Workspace
 from proxform.modeling.options import Options
 from proxform.modeling.reports.report import Report
 from proxform.reductions import hooks
+from proxform.reductions.answers.blame import worst_constraint, worst_variable
 from proxform.reductions.assembly.reduced import Reduced
-from proxform.reductions.blame import worst_constraint, worst_variable
 from proxform.warning import warn
 
 RUNAWAY = 1e6  # times the size that the data suggest

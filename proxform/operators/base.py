@@ -40,6 +40,13 @@ class Operator(ABC):
     @abstractmethod
     def describe(self) -> str: ...
 
+    def __matmul__(self, x: Array) -> Array:
+        return self.apply(x)
+
+    @property
+    def T(self) -> "Transposed":
+        return Transposed(self)
+
     @property
     def is_stored(self) -> bool:
         """Whether the matrix takes not much more to write out than the map's own data."""
@@ -55,6 +62,16 @@ class Operator(ABC):
 
     def norm(self) -> float:
         return spectral_norm(lambda x: self.adjoint(self.apply(x)), self.shape[1]) ** 0.5
+
+
+class Transposed:
+    """So that a method can be written as on paper, with K.T @ y."""
+
+    def __init__(self, of: Operator) -> None:
+        self.of = of
+
+    def __matmul__(self, y: Array) -> Array:
+        return self.of.adjoint(y)
 
 
 def spectral_norm(product: Callable[[Array], Array], size: int, steps: int = LANCZOS_STEPS) -> float:

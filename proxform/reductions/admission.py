@@ -25,6 +25,9 @@ def admit(problem: cp.Problem, gp: bool, nonconvex: bool) -> None:
     elif ours:
         raise _not_convex(ours[0])
     elif not (problem.is_dgp() if gp else problem.is_dcp()):
+        for node in nodes_of(problem):
+            if isinstance(node, UserFunction) and not node.atom.convex:
+                raise _not_convex(node)
         try:
             hooks.make_problem_form(problem, gp, True)
         except cp.error.DCPError as error:
@@ -51,14 +54,15 @@ def refuse_our_nodes(problem: cp.Problem) -> None:
             raise _no_cone_form(constraint) if constraint.is_dcp() else _not_convex(constraint)
     for node in nodes_of(problem) if UserFunction.in_use else ():
         if isinstance(node, UserFunction):
-            raise _no_cone_form(node)
+            raise _no_cone_form(node) if node.atom.convex else _not_convex(node)
 
 
 def _no_cone_form(node: Any) -> Exception:
     return cp.SolverError(f'{brief(node)} has no cone form: use solver="PDHG" or "PDA".')
 
 
-def _not_convex(constraint: SetConstraint) -> Exception:
+def _not_convex(node: Any) -> Exception:
+    kind = "constraint" if isinstance(node, SetConstraint) else "function"
     return cp.error.DCPError(
-        f"The constraint {brief(constraint)} is not convex. For a local solution, call {NONCONVEX_CALL}."
+        f"The {kind} {brief(node)} is not convex. For a local solution, call {NONCONVEX_CALL}."
     )

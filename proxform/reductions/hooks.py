@@ -52,6 +52,7 @@ MOVES = [index.index, index.special_index, promote.Promote, diag.diag_mat, cp.re
 MOVES += [hstack.Hstack, vstack.Vstack, concatenate.Concatenate, cp.upper_tri, cp.broadcast_to]
 Huber = type(cp.huber(0.0))  # cp.huber itself need not be a class
 RSOC = getattr(cp, "RSOC", None)  # newer than CVXPY 1.9
+SOLVE_OPTIONS = list(signature(_solve).parameters)[1:-1]
 DiagonalMatrix = diag.diag_vec
 
 
@@ -110,11 +111,10 @@ def intercept_gradients(around: Callable[[Any, bool], AbstractContextManager[Non
     If `around` gives a context for the solver and the flag `qcp`, a plain solve runs inside it instead.
     """
     original = getattr(_solve, "__wrapped__", _solve)
-    names = list(signature(original).parameters)[1:]
 
     @wraps(original)
     def solve(problem: cp.Problem, *rest: Any, **named: Any) -> Any:
-        given = dict(zip(names, rest)) | named
+        given = dict(zip(SOLVE_OPTIONS, rest)) | named
         context = around(given.get("solver"), given.get("qcp", False)) if given.get("requires_grad") else None
         if context is None:
             return original(problem, *rest, **named)

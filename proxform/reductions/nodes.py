@@ -73,7 +73,7 @@ class UserFunction(hooks.Atom):
         return False, False
 
     def is_atom_convex(self) -> bool:
-        return True
+        return self.atom.convex
 
     def is_atom_concave(self) -> bool:
         return False

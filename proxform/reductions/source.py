@@ -35,6 +35,9 @@ class Source:
         for parameter in problem.parameters():
             if value_of(parameter) is None:
                 raise cp.error.ParameterError(f"The Parameter {parameter.name()} has no value.")
+        self.origins: dict[
+            int, int
+        ] = {}  # the ids of the user's constraints, by those that CVXPY made of them
         self._take_apart(gp, earlier)
 
     def _take_apart(self, gp: bool, earlier: Any) -> None:
@@ -69,6 +72,7 @@ class Source:
                 plain = checked = twin
             problem, inverse, sources = hooks.traced(step, plain)
             self.undo = step, inverse
+            self.origins = {new: old.id for new, old in sources.items() if old is not plain.objective}
             names |= {
                 new: "the objective" if old is plain.objective else names[old.id]
                 for new, old in sources.items()
@@ -79,6 +83,15 @@ class Source:
             admit(checked, gp, nonconvex=True)  # the objective is judged once the options are known
         self.checked = checked
         return problem, names, is_complex and not gp
+
+    @property
+    def leaves(self) -> list[cp.Parameter]:
+        return self.model.problem.parameters()
+
+    @property
+    def parameters(self) -> dict[int, Any]:
+        """The values that those Parameters had in this solve."""
+        return {leaf.id: self.model.parameters[id(leaf)] for leaf in self.leaves}
 
     def reduced(
         self, fold: Sequence[Any] | None = None, affine_sets: bool = False, folds_sets: bool = True

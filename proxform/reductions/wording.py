@@ -12,6 +12,7 @@ import numpy as np
 
 LETTERS = "xywuvpqrs"  # `explain` uses b, f, g, h, t and z for its own parts
 DEPTH, ARGUMENTS = 8, 4  # of an expression, beyond which it is "…"
+RUNS = 6  # of entries, beyond which the middle ones are "…"
 UNNAMED = re.compile(r"(var|param)\d+")
 SIGNS = {"MulExpression": "@", "multiply": "*", "DivExpression": "/", "Inequality": "<=", "Equality": "=="}
 STAND_INS = {"∈": "in", "−": "-", "×": "x", "∞": "inf"}
@@ -49,6 +50,46 @@ def names_in(problem: cp.Problem) -> dict[int, str]:
 
 def _free_letters(taken: set[str]) -> Iterator[str]:
     return (name for k in count(1) for c in LETTERS if (name := c + str(k) * (k > 1)) not in taken)
+
+
+class Culprit(str):
+    """A constraint's name. `entries` is the mask of those in the certificate, and `text` names them too."""
+
+    entries: Any = None
+
+    @property
+    def text(self) -> str:
+        return str(self) if self.entries is None else entries_of(str(self), self.entries)
+
+    def __repr__(self) -> str:
+        return repr(self.text)
+
+
+def entries_of(name: str, mask: np.ndarray) -> str:
+    """As in "grid, entries 30 to 33". The runs of a matrix lie along the axis that has the fewest."""
+    if mask.size == 1 or mask.all():
+        return name + ", all entries" * (mask.size > 1)
+
+    def runs(axis: int) -> list[str]:
+        steps = np.diff(np.moveaxis(mask, axis, -1).astype(int), prepend=0, append=0)
+        found = []
+        for (*others, first), (*_, end) in zip(
+            np.argwhere(steps > 0).tolist(), np.argwhere(steps < 0).tolist()
+        ):
+            run = (
+                [first, end - 1]
+                if mask.ndim == 1 and end - first == 2
+                else [first if end - first == 1 else f"{first} to {end - 1}"]
+            )
+            places = (", ".join(map(str, [*others[:axis], part, *others[axis:]])) for part in run)
+            found += [place if mask.ndim == 1 else f"[{place}]" for place in places]
+        return found
+
+    parts, count = min(map(runs, range(mask.ndim)), key=len), np.count_nonzero(mask)
+    if len(parts) > RUNS:
+        return f"{name}, entries {', '.join(parts[: RUNS - 1])}, …, {parts[-1]} ({count:,} in all)"
+    listed = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+    return f"{name}, {'entry' if count == 1 else 'entries'} {listed}"
 
 
 def symbol(name: str) -> str:

@@ -16,9 +16,9 @@ def admm(work: Workspace, start: Point, rho: float | None = None) -> Iterator[Po
     rho = work.scaling.natural_weight / (D.norm() or 1.0) if rho is None else rho
 
     x, y = split.start(start)
-    z, u = D.apply(x), y / rho
+    z, u = D @ x, y / rho
     while True:
-        x = x - majoriser.solve(f.gradient(x) + rho * D.adjoint(D.apply(x) - z + u), rho)
-        z = h.prox(D.apply(x) + u, 1 / rho)
-        u = u + D.apply(x) - z
+        x = x - majoriser.solve(f.gradient(x) + rho * (D.T @ (D @ x - z + u)), rho)
+        z = h.prox(D @ x + u, 1 / rho)
+        u = u + D @ x - z
         yield split.point(x, rho * u, rho=rho)

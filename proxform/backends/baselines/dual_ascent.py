@@ -15,12 +15,12 @@ def dual_ascent(work: Workspace, start: Point, step: float | None = None) -> Ite
     """x = argmin f(x) + g(x) + yᵀKx, then y⁺ = prox of h* at y + step·Kx."""
     form, dual = work.form, SmoothDual(work.form)
     K, h = form.K, form.h
-    L = spectral_norm(lambda y: K.apply(K.adjoint(y) / form.f.q), h.size) or 1.0
+    L = spectral_norm(lambda y: K @ (K.T @ y / form.f.q), h.size) or 1.0
     step = DEFAULT_STEP / L if step is None else step
     warn_unless(step * L < 2 * SLACK, f"step = {step:g} is not below {2 / L:.3g}")
 
     y = start.y
     while True:
         x = dual.minimiser(y)
-        y = h.prox_conjugate(y + step * K.apply(x), step)
+        y = h.prox_conjugate(y + step * (K @ x), step)
         yield Point(x, y, notes={"alpha": step})

@@ -65,4 +65,6 @@ def estimate(form: ProxForm, scaling: Scaling, at: Candidate, eps: float) -> Err
     firm = form.f.q > 0
     if firm.any() and dot(at.r_dual[firm], at.r_dual[firm] / form.f.q[firm]) <= eps * objective:
         relative[firm] = rms((at.r_dual / (sizes + np.abs(form.f.c)))[firm])
-    return Errors(primal, worst_entry(form, at, relative, excesses, objective), at.gap / objective)
+    return Errors(
+        primal, max(worst_entry(form, at, relative, excesses, objective), at.moved), at.gap / objective
+    )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxform.arrays import Array, dot
+from proxform.arrays import Array, dot, rms
 from proxform.backends.scaling.sizes import Scaling
 from proxform.form import Point, ProxForm
 
@@ -27,6 +27,7 @@ class Candidate(NamedTuple):
     r_primal: Array
     r_dual: Array
     objective: float  # with h taken at z
+    moved: float = 0.0  # the squared relative distance from a strict point, which counts as a dual error
 
     @property
     def point(self) -> Point:
@@ -77,4 +78,9 @@ def complete(form: ProxForm, scaling: Scaling, point: Point) -> Candidate:
         s, Kx = (v - x) / step, form.K.apply(x)
     f, gradient = form.f, form.f.gradient(x)
     objective = dot(x, gradient + f.c) / 2 + f.constant + form.g.value_at(x, s) + form.h.value_at(z, y)
-    return Candidate(x, y, z, s, gradient, Kx - z, gradient + s + Kty, objective)
+    moved = (
+        (rms((x - point.x) / scaling.E) / (rms(x / scaling.E) or scaling.primal)) ** 2
+        if point.strict
+        else 0.0
+    )
+    return Candidate(x, y, z, s, gradient, Kx - z, gradient + s + Kty, objective, moved)

@@ -29,7 +29,7 @@ def judge(form: ProxForm, at: Candidate, guess: Guess, eps: float) -> Errors:
     terms = terms_at(form, at, guess, eps)
     errors = Errors(
         primal_error(form, at, terms, guess, eps),
-        dual_error(form, at, terms, guess, eps),
+        max(dual_error(form, at, terms, guess, eps), at.moved),
         gap_error(form, at, terms, eps),
     )
     if errors.worst <= eps and form.convex:

@@ -81,7 +81,7 @@ class ConicForm:
 
     def restore(self, u: Array, z: Array) -> Point:
         """One prox of g and one of h make the multipliers exact subgradients, and zeros and bounds exact."""
-        form, scaling, (x, y, _, slopes, _) = self.work.form, self.work.scaling, self.unscaled(u, z)
+        form, scaling, (x, y, _, slopes, *_) = self.work.form, self.work.scaling, self.unscaled(u, z)
         assert slopes is not None
         D, E, s = scaling.D, scaling.E, slopes()
         omega = (np.hypot(norm(y / D), norm(s * E)) + scaling.dual) / (norm(x / E) + scaling.primal)

@@ -24,9 +24,9 @@ def chambolle_pock(
     x, y = start.x, start.y
     x_bar = x
     while True:
-        y_next = h.prox_conjugate(y + sigma * K.apply(x_bar), sigma)
+        y_next = h.prox_conjugate(y + sigma * (K @ x_bar), sigma)
         y_next = y + rho * (y_next - y)
-        x_next = form.prox(x - tau * K.adjoint(y_next), tau)
+        x_next = form.prox(x - tau * (K.T @ y_next), tau)
         x_bar = x_next + theta * (x_next - x)
         x, y = x + rho * (x_next - x), y_next
         yield Point(x, y, notes={"tau": tau, "sigma": sigma})

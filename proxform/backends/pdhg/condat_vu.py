@@ -27,10 +27,10 @@ def condat_vu(
     x, y = split.start(start)
     while True:
         if dual_first:
-            y_tilde = h.prox_conjugate(y + sigma * D.apply(x), sigma)
-            x_tilde = g.prox(x - tau * (f.gradient(x) + D.adjoint(2 * y_tilde - y)), tau)
+            y_tilde = h.prox_conjugate(y + sigma * (D @ x), sigma)
+            x_tilde = g.prox(x - tau * (f.gradient(x) + D.T @ (2 * y_tilde - y)), tau)
         else:
-            x_tilde = g.prox(x - tau * (f.gradient(x) + D.adjoint(y)), tau)
-            y_tilde = h.prox_conjugate(y + sigma * D.apply(2 * x_tilde - x), sigma)
+            x_tilde = g.prox(x - tau * (f.gradient(x) + D.T @ y), tau)
+            y_tilde = h.prox_conjugate(y + sigma * (D @ (2 * x_tilde - x)), sigma)
         x, y = (1 - rho) * x + rho * x_tilde, (1 - rho) * y + rho * y_tilde
         yield split.point(x, y, tau=tau, sigma=sigma)

@@ -26,8 +26,8 @@ def unified(
 
     x, y = split.start(start)
     while True:
-        gradient, Dty = f.gradient(x), D.adjoint(y)
-        y_tilde = h.prox_conjugate(y + sigma * D.apply(x + tau * (kappa - 1) * (gradient + Dty)), sigma)
-        x_tilde = x - tau * (gradient - kappa * Dty + (kappa + 1) * D.adjoint(y_tilde))
+        gradient, Dty = f.gradient(x), D.T @ y
+        y_tilde = h.prox_conjugate(y + sigma * (D @ (x + tau * (kappa - 1) * (gradient + Dty))), sigma)
+        x_tilde = x - tau * (gradient - kappa * Dty + (kappa + 1) * (D.T @ y_tilde))
         x, y = (1 - rho) * x + rho * x_tilde, (1 - rho) * y + rho * y_tilde
         yield split.point(x, y, tau=tau, sigma=sigma)

@@ -10,7 +10,8 @@ import numpy as np
 from proxform.backends.registry import SOLVERS
 from proxform.modeling.comparing.isolation import Isolated
 from proxform.modeling.comparing.trial import Trial
-from proxform.modeling.options import COMMON, SPECIAL, check, unaliased
+from proxform.modeling.names import Algorithm, ours
+from proxform.modeling.options import COMMON, SPECIAL, check, own_options, unaliased
 from proxform.modeling.reports import plots, tables
 from proxform.modeling.reports.extras import optional
 
@@ -89,29 +90,31 @@ class Comparison:
 def compare(problem: cp.Problem, solvers: Any = DEFAULT_SOLVERS, **options: Any) -> Comparison:
     """Solve `problem` with each solver, from a cold start, and leave it as it was.
 
-    `solvers` is a list of names, or a dict from labels to names or to (name, options) pairs. `eps`,
+    `solvers` is a list of names and `pf.algorithm`s, or a dict from labels to names or to (name, options) pairs. `eps`,
     `time_limit` and `max_iters` reach every solver under its own names, and `gp` and `qcp` as they are.
     Any other option goes to those of our solvers that have it.
     """
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"pf.compare needs a cvxpy.Problem, not a {type(problem).__name__}.")
-    check(
-        "pf.compare",
-        {name: value for name, value in options.items() if name not in FOR_ALL},
-        COMMON | SPECIAL,
-    )
-    options = unaliased(options)
     entries, trials = _entries(solvers), {}
+    custom = [
+        name for s, _ in entries.values() if isinstance(s, Algorithm) for name in own_options(s, options)
+    ]
+    check("pf.compare", {k: v for k, v in options.items() if k not in (*FOR_ALL, *custom)}, COMMON | SPECIAL)
+    options = unaliased(options)
     with closing(Isolated(problem)) as isolated:
         for label, (solver, own) in entries.items():
             limit = own.get("time_limit", options.get("time_limit"))
             trials[label] = isolated.attempt(solver, translate(solver, options, own), limit)
-            if "eps" in options and solver not in SOLVERS and solver not in TRANSLATIONS:
+            if "eps" in options and not ours(solver) and solver not in TRANSLATIONS:
                 trials[label].note = trials[label].note or "ran at its own tolerances"
     return Comparison(trials, -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0)
 
 
-def translate(solver: str, shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+def translate(solver: str | Algorithm, shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    if isinstance(solver, Algorithm):
+        common = {k: v for k, v in shared.items() if k in (*COMMON, *FOR_ALL) and k != "variant"}
+        return {"progress": False, **common, **own_options(solver, shared), **unaliased(own)}
     own = (
         unaliased(own)
         if solver in SOLVERS
@@ -137,23 +140,26 @@ def translate(solver: str, shared: dict[str, Any], own: dict[str, Any]) -> dict[
     return options | own
 
 
-def _entries(solvers: Any) -> dict[str, tuple[str, dict[str, Any]]]:
-    if isinstance(solvers, str):
+def _entries(solvers: Any) -> dict[str, tuple[Any, dict[str, Any]]]:
+    if isinstance(solvers, str | Algorithm):
         solvers = [solvers]
-    entries: dict[str, tuple[str, dict[str, Any]]] = {}
+    entries: dict[str, tuple[Any, dict[str, Any]]] = {}
     for label, entry in (
         solvers.items() if isinstance(solvers, Mapping) else ((None, entry) for entry in solvers)
     ):
         if isinstance(entry, Mapping):
             entry = entry.get("solver", label), {k: v for k, v in entry.items() if k != "solver"}
         name, own = entry if isinstance(entry, tuple | list) and len(entry) == 2 else (entry, {})
-        if not (isinstance(name, str) and isinstance(own, Mapping)):
-            raise TypeError(f"Each solver must be a name or a pair (name, options), not {entry!r}.")
+        if not (isinstance(name, str | Algorithm) and isinstance(own, Mapping)):
+            raise TypeError(
+                f"Each solver must be a name, a pf.algorithm or a pair (name, options), not {entry!r}."
+            )
+        name = name.upper() if isinstance(name, str) else name
         settings = ", ".join(f"{key}={value}" for key, value in own.items())
-        label = str(label) if label is not None else name.upper() + (f" ({settings})" if own else "")
+        label = str(label) if label is not None else str(name) + (f" ({settings})" if own else "")
         if label in entries:
             raise ValueError(f"The solver {label} is listed twice.")
-        entries[label] = name.upper(), dict(own)
+        entries[label] = name, dict(own)
     if not entries:
         raise ValueError("pf.compare needs at least one solver.")
     return entries

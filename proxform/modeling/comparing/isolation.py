@@ -32,7 +32,7 @@ class Isolated:
         self.memory_limit = memory_limit or MEMORY_SHARE * psutil.virtual_memory().available
         self.process: subprocess.Popen[bytes] | None = None
 
-    def attempt(self, solver: str, options: dict[str, Any], time_limit: float | None) -> Trial:
+    def attempt(self, solver: Any, options: dict[str, Any], time_limit: float | None) -> Trial:
         try:
             job = _pickled((self.problem.objective, self.problem.constraints, solver, options))
         except Exception:

@@ -31,7 +31,7 @@ class Trial:
     method: str = ""  # those that ran, if the solver says
 
 
-def attempt(problem: cp.Problem, solver: str, options: dict[str, Any]) -> Trial:
+def attempt(problem: cp.Problem, solver: Any, options: dict[str, Any]) -> Trial:
     """Leaves the variables and the duals as they were."""
     duals = [dual for constraint in problem.constraints for dual in constraint.dual_variables]
     leaves = [*problem.variables(), *duals]
@@ -42,7 +42,7 @@ def attempt(problem: cp.Problem, solver: str, options: dict[str, Any]) -> Trial:
         return _judged(cp.Problem(problem.objective, problem.constraints), solver, options)
 
 
-def _judged(problem: cp.Problem, solver: str, options: dict[str, Any]) -> Trial:
+def _judged(problem: cp.Problem, solver: Any, options: dict[str, Any]) -> Trial:
     before, started = sum(kernels.COMPILE_SECONDS), time.perf_counter()
     try:
         problem.solve(solver=solver, **{"warm_start": False, **options})
@@ -93,12 +93,12 @@ def _violation(constraint: cp.Constraint) -> tuple[float, float]:
     return worst, worst / (1 + sides[np.isfinite(sides)].max(initial=0))
 
 
-def fair_attempt(problem: cp.Problem, solver: str, options: dict[str, Any], warmed: set[str]) -> Trial:
+def fair_attempt(problem: cp.Problem, solver: Any, options: dict[str, Any], warmed: set[str]) -> Trial:
     """An attempt whose times hold no import and no compilation of our kernels."""
-    if solver not in warmed:
-        warmed.add(solver)
+    if (name := solver if isinstance(solver, str) else "ADMM") not in warmed:
+        warmed.add(name)
         x = cp.Variable(2)
-        attempt(cp.Problem(cp.Minimize(cp.sum(x)), [x >= 1, x[0] >= 2 * x[1]]), solver, {})
+        attempt(cp.Problem(cp.Minimize(cp.sum(x)), [x >= 1, x[0] >= 2 * x[1]]), name, {})
     for _ in range(3):
         compiled = len(kernels.COMPILE_SECONDS)
         trial = attempt(problem, solver, options)

@@ -39,17 +39,18 @@ def layout(reduced: Reduced, table: list[list[str]]) -> Layout:
     bands = []
     for part, (letter, origin, atom, *_) in zip(parts, table[len(table) - len(parts) :]):
         label = f"{letter}: {atom}\n{fill(shorten(origin, 80), 42)}"
-        bands.append(Band(label, part.size, part.term is None, _patterns(part, [span[1:] for span in spans])))
+        bands.append(Band(label, part.size, not part.terms, _patterns(part, [span[1:] for span in spans])))
     return Layout([(name, b - a) for name, a, b in spans], bands)
 
 
 def _patterns(part: Part, spans: list[tuple[int, int]]) -> list[Array]:
     height, rows = min(part.size, CELLS), None
-    if part.term is not None and part.term.D.is_stored and part.term.D.entries <= READ:
-        rows, columns = sp.coo_array(part.term.D.matrix()).nonzero()
+    maps = [term.D for term in part.terms]
+    if maps and all(D.is_stored for D in maps) and sum(D.entries for D in maps) <= READ:
+        rows, columns = sp.vstack([sp.coo_array(D.matrix()) for D in maps]).nonzero()
     else:
         columns = np.concatenate([columns_of(piece.arg) for piece in part.pieces])
-        if part.term is None:
+        if not maps:
             rows = np.arange(columns.size) * part.size // columns.size
     patterns = []
     for start, stop in spans:

@@ -8,6 +8,7 @@ import numpy as np
 
 from proxform.atoms.functions.elementwise import Square
 from proxform.atoms.sets.simple import Box, Slab
+from proxform.form import Term
 from proxform.modeling.explaining.formulas import Formula, Name, Symbol
 from proxform.reductions import wording
 from proxform.reductions.affine.functions import Affine
@@ -22,7 +23,7 @@ class Part(NamedTuple):
     pieces: list[Piece]
     names: list[Any]  # of the variables, as items of a formula
     size: int
-    term: Any  # None if the part is folded
+    terms: list[Term]  # none if the part is folded, and several if it has groups of different sizes
 
 
 def describe(reduced: Reduced) -> tuple[Formula, list[list[str]]]:
@@ -46,8 +47,8 @@ def describe(reduced: Reduced) -> tuple[Formula, list[list[str]]]:
                 "smooth part",
             ]
         )
-    for k, (pieces, names, size, term) in enumerate(split(reduced), start=1):
-        atom = pieces[0].atom
+    for k, (pieces, names, size, terms) in enumerate(split(reduced), start=1):
+        atom, term = pieces[0].atom, terms[0] if terms else None
         if term is None and isinstance(atom, Box):  # bounds that fused with a sum are no longer a box
             atom = next((block.atom for block in reduced.form.g if isinstance(block.atom, Slab)), atom)
         titles = [piece.atom.title for piece in pieces] if isinstance(atom, Box) else [atom.title]
@@ -55,7 +56,7 @@ def describe(reduced: Reduced) -> tuple[Formula, list[list[str]]]:
         symbol = Symbol("C" if atom.is_set else "g" if term is None else "h", k)
         grouped = names if len(names) == 1 else ["(", *names, ")"]
         image = grouped if term is None else [Symbol("D", k), *grouped]
-        image += [] if term is None or term.b is None else ["+", Symbol("b", k)]
+        image += [] if all(term.b is None for term in terms) else ["+", Symbol("b", k)]
         if atom.is_set:
             constraints.append([*image, "∈", symbol])
         elif term is None and isinstance(atom, Square):
@@ -68,6 +69,7 @@ def describe(reduced: Reduced) -> tuple[Formula, list[list[str]]]:
         where = "folded" if term is None else "penalised or dualised"
         where += ", cone form" if any(piece.fallback is not None for piece in pieces) else ""
         linear = f"identity, {size:,} row{'s' * (size != 1)}" if term is None else term.D.describe()
+        linear = f"{len(terms):,} maps, {size:,} rows in all" if len(terms) > 1 else linear
         rows.append([symbol.text, some(_origins(pieces)), title, atom.rule, linear, where])
     total = [item for part in objective for item in ("+", *part)][1:] or ["0"]
     lines = [("subject to" if k == 0 else "", line) for k, line in enumerate(constraints)]
@@ -75,13 +77,23 @@ def describe(reduced: Reduced) -> tuple[Formula, list[list[str]]]:
 
 
 def split(reduced: Reduced) -> Iterator[Part]:
+    """Atoms that differ only in their sizes and settings make one part."""
     terms = {id(batch): term for (batch, _), term in zip(reduced.term_rows, reduced.form.terms)}
+    alike: dict[tuple[str, int], list[Part]] = {}
     for batch in reduced.batches:
-        for side, (groups, term) in enumerate([(batch.folded, None), (batch.pending, terms.get(id(batch)))]):
+        for side, groups in enumerate((batch.folded, batch.pending)):
             if groups.any():
                 pieces = [piece for piece in batch.pieces if reduced.placement(piece)[side]]
-                names = _names(reduced.model, np.concatenate([columns_of(piece.arg) for piece in pieces]))
-                yield Part(pieces, names, int(groups.sum()) * batch.atom.width, term)
+                part = Part(
+                    pieces, [], int(groups.sum()) * batch.atom.width, [terms[id(batch)]] if side else []
+                )
+                alike.setdefault((batch.atom.title, side), []).append(part)
+    for parts in alike.values():
+        pieces = [piece for part in parts for piece in part.pieces]
+        names = _names(reduced.model, np.concatenate([columns_of(piece.arg) for piece in pieces]))
+        yield Part(
+            pieces, names, sum(part.size for part in parts), [term for part in parts for term in part.terms]
+        )
 
 
 def columns_of(arg: Affine) -> np.ndarray:

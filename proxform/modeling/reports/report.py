@@ -8,6 +8,7 @@ import numpy as np
 from proxform.modeling.reports import plots
 from proxform.phases import Phase, totals
 
+WITH_A_POINT = "optimal", "user_limit"
 LISTED = 8  # more phases than this are added up by method and reason
 
 
@@ -36,21 +37,40 @@ class Report:
     newton_steps: int = 0  # how many of the steps were those of the interior-point method
     _paths: dict[tuple[int, str], list[Any]] = field(default_factory=dict)
     phases: list[Phase] = field(default_factory=list)  # which methods ran, in order
+    _rays: dict[tuple[int, str], Any] = field(default_factory=dict, compare=False)
+    _largest: str = ""  # entries of the ray
+    _exact: Any = field(default=None, compare=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A report that was stored before there were phases has none."""
-        self.__dict__.update({"phases": []} | state)
+        """An older report has no phases and no ray."""
+        self.__dict__.update({"phases": [], "_rays": {}} | state)
 
     def path(self, variable: Any) -> np.ndarray:
         """The variable's value at the start and after each step, along the first axis."""
         if not self._paths:
             raise ValueError('No iterates were kept: solve with history="iterates".')
-        found = [path for (key, _), path in self._paths.items() if key == variable.id]
-        # A deep copy gives its variables new ids, and keeps their names.
-        found = found or [path for (_, name), path in self._paths.items() if name == variable.name()]
-        if len(found) != 1:
-            raise ValueError(f"The variable {variable.name()} is not part of the solved problem.")
-        return np.array(found[0])
+        return _of(variable, self._paths)
+
+    def ray(self, variable: Any) -> np.ndarray:
+        """The variable's part of a direction along which an unbounded model improves for ever.
+
+        The largest entry among all the variables has size 1.
+        """
+        if not self._rays:
+            cause = (
+                "it was stored without one" if self.status == "unbounded" else f"its status is {self.status}"
+            )
+            raise ValueError(f"This report has no ray, since {cause}.")
+        return _of(variable, self._rays)
+
+    def exact(self, expression: Any) -> Any:
+        """The value of a penalised or constrained expression as its prox has it, with exact zeros."""
+        if self._exact is None:
+            cause = "only the report of the solve itself has them, and not a copy or a pickle"
+            raise ValueError(
+                f"There are no exact values: {cause if self.steps and self.status in WITH_A_POINT else f'the status is {self.status}'}."
+            )
+        return self._exact(expression)
 
     def plot(self) -> Any:
         """Draw the objective, the residuals and the step parameters against the step; returns the figure."""
@@ -70,9 +90,21 @@ class Report:
                 f"objective {self.objective:.8g}, primal residual {self.primal_residual:.1e}, "
                 f"dual residual {self.dual_residual:.1e}, gap {self.gap:.1e}"
             )
-        lines += [f"  {share:6.1%}  {name}" for name, share in self.culprits[:10]]
+        lines += [f"  {share:6.1%}  {getattr(name, 'text', name)}" for name, share in self.culprits[:10]]
         if len(self.culprits) > 10:
             lines.append(f"  and {len(self.culprits) - 10} more")
+        lines += [f"The largest entries of the ray are {self._largest}"] * bool(self._largest)
         for phase in self.phases if len(self.phases) <= LISTED else totals(self.phases):
             lines.append(f"{phase.steps:8d} steps, {phase.seconds:.3f} s: {phase.title}: {phase.reason}")
         return "\n".join(lines)
+
+
+def _of(variable: Any, table: dict[tuple[int, str], Any]) -> np.ndarray:
+    if not hasattr(variable, "attributes"):
+        raise TypeError(f"A variable is needed, not this {type(variable).__name__}.")
+    found = [value for (key, _), value in table.items() if key == variable.id]
+    # A deep copy gives its variables new ids, and keeps their names.
+    found = found or [value for (_, name), value in table.items() if name == variable.name()]
+    if len(found) != 1:
+        raise ValueError(f"The variable {variable.name()} is not part of the solved problem.")
+    return np.array(found[0])

@@ -28,6 +28,14 @@ class DifferentiableSource(Source):
         self.duals = duals
         super().__init__(problem, gp, earlier)
 
+    @property
+    def leaves(self) -> list[cp.Parameter]:
+        return list({p.id: p for p in (*self.problem.parameters(), *self.inner.parameters())}.values())
+
+    @property
+    def parameters(self) -> dict[int, Any]:
+        return self._parameters
+
     def _take_apart(self, gp: bool, earlier: Any) -> None:
         before, unchanged = None, set[int]()
         if isinstance(earlier, DifferentiableSource) and earlier.changes and earlier.duals == self.duals:
@@ -45,8 +53,7 @@ class DifferentiableSource(Source):
             )
             self.changes = watch(self.rewriting.problem)
         rewriting = self.rewriting
-        self.leaves = list({p.id: p for p in (*self.problem.parameters(), *self.inner.parameters())}.values())
-        self.parameters = {p.id: deepcopy(value_of(p)) for p in self.leaves}
+        self._parameters = {p.id: deepcopy(value_of(p)) for p in self.leaves}
         data = {entry.id: flat(node, node.shape, infinite=True) for entry, node in rewriting.data}
         for entry in rewriting.inputs:
             entry.data = data.get(entry.id, np.zeros(entry.size)).reshape(entry.shape, order="F")

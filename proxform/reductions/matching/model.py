@@ -208,7 +208,7 @@ class Model:
         if pair := as_pair(node, weights, self.lower):
             self.pairs.append(pair)
             return
-        if not is_convex(node, weights):
+        if not (is_convex(node, weights) or (isinstance(node, UserFunction) and weights.min() >= 0)):
             raise cp.error.DCPError(
                 f"The term {brief(node, self.names)} of the objective is neither convex nor quadratic."
             )

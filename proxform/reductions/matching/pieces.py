@@ -36,4 +36,5 @@ class Piece:
     dual: Dual | None = None
     origin: Origin = Origin(None, "the model")
     fallback: Any = None  # the atom in whose cone form this piece stands, if any
+    two_sided: bool = False  # its rows are those of an expression, and then those of its negative
     links: Links | None = None  # of a total variation, the pieces whose differences it has linked up

@@ -60,6 +60,7 @@ def sublevel_set(constraint: Any, uses: Sequence[tuple[Match, int, Rows]], rest:
     if alone and width == 1 and _is_absolute(atoms[0]):
         both = nonpositive(constraint, Affine.stack([Affine.add([args[0].scaled(s), rest]) for s in (1, -1)]))
         both.dual = lambda y, z: shaped(y[:count] + y[count:], constraint.shape)
+        both.two_sided = True
         return both
     return None
 

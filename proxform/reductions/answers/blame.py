@@ -2,18 +2,25 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from proxform.arrays import Array
+from proxform.arrays import Array, dense, largest
+from proxform.reductions.answers.entries import ELEMENTWISE
 from proxform.reductions.assembly.reduced import Reduced
 from proxform.reductions.matching.model import Model
-from proxform.reductions.wording import brief
+from proxform.reductions.source import Source
+from proxform.reductions.wording import Culprit, brief, names_in, symbol
 
 NEGLIGIBLE = 1e-5  # a smaller share of a certificate is left over from the iteration
+ROUNDING = 1e-9  # and a smaller share of a ray is zero
+LISTED = 5  # entries of a ray
 
 
-def blame_constraints(reduced: Reduced, farkas: tuple[Array, Array, Array, Array]) -> list[tuple[str, float]]:
+def blame_constraints(
+    reduced: Reduced, farkas: tuple[Array, Array, Array, Array], duals: Mapping[int, Any]
+) -> list[tuple[str, float]]:
     """Each constraint's share of the forces that cancel in the certificate, whatever its unit."""
     multipliers, weights = reduced.multipliers(*farkas, certificate=True), Counter[str]()
     for piece in reduced.pieces:
@@ -21,7 +28,40 @@ def blame_constraints(reduced: Reduced, farkas: tuple[Array, Array, Array, Array
         if y.any() and not piece.atom.finite:
             force = piece.arg.weighted_sum(y).light.compact().values
             weights[piece.origin.name] += np.abs(force).sum() or np.abs(y * (z - piece.arg.offset)).sum()
-    return _shares(weights)
+    culprits, names = [(Culprit(name), share) for name, share in _shares(weights)], reduced.model.names
+    counts = Counter(names.get(c.id) for c in reduced.model.problem.constraints)
+    named = {names.get(c.id): c for c in reduced.model.problem.constraints if isinstance(c, ELEMENTWISE)}
+    for name, _ in culprits:
+        if counts[name] == 1 and name in named and (sizes := np.abs(duals.get(named[name].id, 0.0))).any():
+            name.entries = np.reshape(sizes > NEGLIGIBLE * sizes.max(), named[name].shape)
+    return list(culprits)
+
+
+def ray_of(source: Source, direction: Array) -> dict[tuple[int, str], Any]:
+    """For each of the user's variables, by its id and name, with a largest entry of 1 among them all.
+
+    That of a geometric program is a direction of the logarithms.
+    """
+    values, variables = source.values(direction / largest(direction)), source.problem.variables()
+    is_geometric = source.undo is not None and not source.model.was_complex
+    parts = [np.log(values[v.id]) if is_geometric else dense(values[v.id]) for v in variables]
+    size = max(map(largest, parts)) or 1.0
+    return {
+        (v.id, v.name()): part / size * (np.abs(part) > ROUNDING * size) + 0.0
+        for v, part in zip(variables, parts)
+    }
+
+
+def largest_entries(source: Source, rays: Mapping[tuple[int, str], Array]) -> str:
+    names, found = names_in(source.problem), []
+    for (key, _), ray in rays.items():
+        for k in np.argsort(-np.abs(ray).round(6), axis=None, kind="stable")[: LISTED + 1]:
+            place = f"[{', '.join(map(str, np.unravel_index(k, ray.shape)))}]" if ray.ndim else ""
+            found += [(ray.flat[k], symbol(names[key]) + place)] * bool(abs(ray.flat[k]) > NEGLIGIBLE)
+    found.sort(key=lambda pair: -round(abs(pair[0]), 6))
+    return ", ".join(
+        [*(f"{name}: {value:+.3g}" for value, name in found[:LISTED]), *["…"] * (len(found) > LISTED)]
+    )
 
 
 def blame_variables(model: Model, direction: Array) -> list[tuple[str, float]]:

@@ -1,0 +1,1 @@
+"""pf.conflicts. Start at search.py."""

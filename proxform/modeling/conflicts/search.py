@@ -1,0 +1,193 @@
+"""Disjoint, irreducible conflicts: narrow a certificate down, set its entries aside, and look again."""
+
+import time
+from contextlib import suppress
+from numbers import Real
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from proxform import deadline
+from proxform.arrays import Array
+from proxform.atoms.sets.simple import Box
+from proxform.backends.controller.loop import solve
+from proxform.backends.controller.progress import Switches
+from proxform.backends.controller.tasks import Controls, Result, Task
+from proxform.backends.pdhg.default import RestartedPDHG
+from proxform.backends.workspace import Workspace
+from proxform.form import ProxForm
+from proxform.modeling.conflicts.conflict import Conflict, Conflicts
+from proxform.modeling.conflicts.linear import Inequalities
+from proxform.reductions.admission import admit
+from proxform.reductions.answers.entries import Entries
+from proxform.reductions.source import Source
+from proxform.reductions.wording import names_in
+from proxform.warning import warn
+
+EPS, FINE = 1e-7, 1e-9  # of a test of feasibility, and of a program that selects rows
+STEPS = 20_000  # for either, at most
+CUTS = 1e-7, 0.0  # shares of a certificate's largest force, below which its rows are first left out
+FEW, MANY = 12, 200  # entries: few are dropped one by one, and many are checked by linear algebra alone
+TRIES = 3  # with new random weights
+
+
+class Proof(NamedTuple):
+    """That the `chosen` entries cannot hold: a certificate y for the `rows` of their form."""
+
+    chosen: Array
+    form: ProxForm
+    rows: Array
+    y: Array
+
+    @property
+    def is_linear(self) -> bool:
+        return len(self.form.terms) == 1 and isinstance(self.form.terms[0].atom, Box)
+
+
+def conflicts(problem: cp.Problem, time_limit: float | None = None, *, gp: bool = False) -> Conflicts:
+    """The reasons why a model is infeasible, as a list that is empty if it is feasible.
+
+    Each conflict maps constraints to masks of their entries. Those cannot hold together, but can once any one
+    is dropped, and no entry is in two conflicts. The problem is left as it is.
+    """
+    if not isinstance(problem, cp.Problem):
+        raise TypeError(f"pf.conflicts needs a cvxpy.Problem, not a {type(problem).__name__}.")
+    if time_limit is not None and not (isinstance(time_limit, Real) and time_limit > 0):
+        raise ValueError(f"The time_limit must be a positive number of seconds, not {time_limit!r}.")
+    admit(problem, gp, nonconvex=False)
+    found, names = Conflicts(), names_in(problem)
+    found.complete = False
+    end = time.perf_counter() + (time_limit or np.inf)
+    with (
+        deadline.until(end),
+        deadline.deferring_ctrl_c(),
+        suppress(deadline.OutOfTime),
+        np.errstate(all="ignore"),
+    ):
+        search = Search(Entries(Source(problem, gp)))
+        found.complete, entries = search.run(), search.entries
+        for proof, irreducible in sorted(
+            search.found, key=lambda pair: pair[0].chosen.argmax() if pair[0].chosen.size else 0
+        ):
+            masks, groups = entries.masks(proof.chosen), entries.group[proof.rows[_pressed(proof, CUTS[0])]]
+            given = dict.fromkeys(entries.names[groups[entries.is_given[groups]]].tolist())
+            found.append(Conflict(masks, [names[c.id] for c, _ in masks], list(given), irreducible))
+    if not (found.complete and all(conflict.irreducible for conflict in found)):
+        warn("pf.conflicts did not finish: a conflict may have needless entries, and there may be more.")
+    return found
+
+
+class Search:
+    def __init__(self, entries: Entries) -> None:
+        self.entries, self.found, self.random = entries, list[tuple[Proof, bool]](), np.random.default_rng(0)
+        self.undecided = 0  # tests that ended without a verdict
+
+    def run(self) -> bool:
+        """Whether what is left in the end is feasible."""
+        if (proof := self.test(self.mask([]), self.entries.is_given)) is not None:
+            self.found.append((proof, True))
+            return True
+        left = ~self.mask([])
+        while not deadline.reached():
+            before, count = self.undecided, len(self.found)
+            if (proof := self.test(left)) is None:
+                return self.undecided == before
+            for part in self.parts(proof := self.narrowed(proof)):
+                if (own := self.test(self.mask(part))) is not None:
+                    self.found.append(self.reduced(own))
+            if len(self.found) == count:
+                self.found.append(self.reduced(proof))
+            for own, _ in self.found[count:]:
+                left &= ~own.chosen
+        return False
+
+    def mask(self, index: Array | list[int]) -> Array:
+        chosen = np.zeros(self.entries.tops[-1], bool)
+        chosen[index] = True
+        return chosen
+
+    def test(self, chosen: Array, groups: Array | None = None) -> Proof | None:
+        """None unless the entries are shown to be infeasible."""
+        form, rows = self.entries.form(self.entries.groups(chosen) if groups is None else groups)
+        result = _solved(form, EPS) if rows.size else None
+        self.undecided += rows.size > 0 and (result is None or result.status == "user_limit")
+        return None if result is None or result.farkas is None else Proof(chosen, form, rows, result.farkas.y)
+
+    def narrowed(self, proof: Proof) -> Proof:
+        """To the entries that its certificate uses."""
+        for cut in CUTS:
+            if np.array_equal(chosen := self.entries.entries(proof.rows[_pressed(proof, cut)]), proof.chosen):
+                break
+            if (smaller := self.test(chosen)) is not None:
+                return smaller
+        return proof
+
+    def selected(self, proof: Proof, in_sum: bool) -> Array | None:
+        """The multipliers of a program that selects few of a linear certificate's rows."""
+        system = Inequalities(proof.form, proof.y)
+        result = _solved(system.least_violation(self.random.uniform(1, 2, system.y.size), in_sum), FINE)
+        if result is None or result.status != "optimal":
+            return None
+        y = np.zeros(proof.y.size)
+        y[system.rows] = result.best.at.y * proof.y[system.rows] / system.y
+        return y
+
+    def parts(self, proof: Proof) -> list[Array]:
+        """Sets of entries that share no variable, and are likely to hold a conflict each."""
+        chosen = proof.chosen
+        if proof.is_linear and chosen.sum() > MANY and (y := self.selected(proof, in_sum=True)) is not None:
+            chosen = self.entries.entries(proof.rows[_pressed(proof._replace(y=y), CUTS[0])])
+        return self.entries.unrelated(chosen) if chosen.any() else []
+
+    def reduced(self, proof: Proof) -> tuple[Proof, bool]:
+        """An infeasible part of the entries, and whether it was shown to be irreducible."""
+        proof, system = self.narrowed(proof), None
+        for tries_left in range(TRIES, -1, -1) if proof.is_linear else ():
+            if (system := Inequalities(proof.form, proof.y * _pressed(proof, CUTS[0]))).is_irreducible():
+                if proof.chosen.sum() > MANY and np.array_equal(
+                    self.entries.entries(proof.rows[system.rows]), proof.chosen
+                ):
+                    return proof, True
+                break
+            if (
+                proof.chosen.sum() <= FEW
+                or not tries_left
+                or (y := self.selected(proof, in_sum=False)) is None
+            ):
+                break
+            proof = self.narrowed(proof._replace(y=y))
+        owners, before = self.entries.owner[self.entries.group[proof.rows]], self.undecided
+        open_ = [
+            k
+            for k in np.flatnonzero(proof.chosen)
+            if system is None or deadline.reached() or not system.is_needed(owners == k)
+        ]
+        return self.filtered(proof, np.array(open_, int)), self.undecided == before
+
+    def filtered(self, proof: Proof, open_: Array) -> Proof:
+        """The deletion filter: each of the open entries is dropped, and stays so if the rest is still infeasible."""
+        for k in open_:
+            if deadline.reached():
+                self.undecided += 1
+                break
+            if proof.chosen[k] and (smaller := self.test(proof.chosen & ~self.mask([k]))) is not None:
+                proof = self.narrowed(smaller)
+        return proof
+
+
+def _solved(form: ProxForm, eps: float) -> Result | None:
+    if deadline.reached():
+        return None
+    with suppress(deadline.OutOfTime):
+        return solve(
+            Task(RestartedPDHG, Switches(), steps=STEPS), Workspace(form, eps), form.start(), Controls()
+        )
+    return None
+
+
+def _pressed(proof: Proof, cut: float) -> Array:
+    """The rows whose force in the certificate is above this share of the largest."""
+    lengths = proof.form.K.entrywise(1).apply(np.ones(proof.form.size))
+    forces = np.abs(proof.y) * np.where(lengths > 0, lengths, 1.0)
+    return forces > cut * forces.max(initial=0)
