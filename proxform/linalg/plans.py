@@ -72,7 +72,7 @@ def sparse_plan(K: Operator, P: Operator | None, limit: float, budget: float = n
 
 
 def _rescans(K: Operator) -> float:
-    """A minimum-degree ordering reads a long row again for each of its short columns, and the other way round."""
+    """A minimum-degree ordering reads a long row again for each of its short columns, and vice versa."""
     pattern, total = K.entrywise(0), 0.0
     rows, columns = pattern.apply(np.ones(K.shape[1])), pattern.adjoint(np.ones(K.shape[0]))
     for own, short in (

@@ -54,7 +54,7 @@ class Pseudoinverse:
         return self.q * x if self.P is None else self.q * x + self.P.apply(x)
 
     def solve(self, r: Array, t: Array, given: Array) -> tuple[Array, Array, Array]:
-        """x, which is `given` where it is not free, y, and what is left of the first equation at each entry."""
+        """x, which is `given` where it is not free, y, and what is left of the first equation."""
         x, y = given.copy(), np.zeros(t.size)
         x[self.fixed] = (t - self.K.apply(x))[self.fixing] / self.pivots
         right = np.concatenate(((r - self.curvature(x))[self.columns], (t - self.K.apply(x))[self.rows]))

@@ -87,7 +87,8 @@ class LinearMap:
 def linear_map(op: Any) -> LinearMap:
     """Wrap a LinearOperator, a PyLops operator or a Dask array, so that `linear_map(op) @ x` is affine.
 
-    The operator and x may be complex, and x may be an image with one entry for each of the operator's columns.
+    The operator and x may be complex, and x may be an image with one entry for each of the operator's
+    columns.
     """
     is_matrix = (isinstance(op, np.ndarray) or sp.issparse(op)) and op.ndim == 2
     return LinearMap(as_operator(aslinearoperator(op.copy()) if is_matrix and np.iscomplexobj(op) else op))

@@ -182,7 +182,8 @@ def sparse_and_rest(K: Operator, most: float) -> tuple[Matrix, Part | None]:
     sparse, rest = ([p for p in parts if (few and is_sparse(p.operator)) == side] for side in (True, False))
     if not rest:
         return _scattered(K.shape, sparse), None
-    rows, columns = (slice(min(p[k].start for p in rest), max(p[k].stop for p in rest)) for k in (0, 1))
+    sides = [part.rows for part in rest], [part.columns for part in rest]
+    rows, columns = (slice(min(s.start for s in spans), max(s.stop for s in spans)) for spans in sides)
     inside = [(_within(down, rows), _within(across, columns), A) for down, across, A in rest]
     shape = rows.stop - rows.start, columns.stop - columns.start
     return _scattered(K.shape, sparse), Part(rows, columns, Grid.of(shape, inside))

@@ -1,6 +1,7 @@
 """Sparse rows in the sliced ELLPACK format: four rows of like length are interleaved and summed side by side.
 
-Rows are sorted by length only within a chunk. The loops then have predictable lengths and four independent sums.
+Rows are sorted by length only within a chunk. The loops then have predictable lengths and four independent
+sums.
 """
 
 from typing import TypeAlias

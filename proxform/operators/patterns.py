@@ -92,7 +92,7 @@ def _band_product(D: Array, offsets: Array, x: Array, count: int, left: bool) ->
 
 
 class Toeplitz(Sided):
-    """A dense matrix with constant diagonals. It is a corner of a circulant one, which the FFT diagonalises."""
+    """A dense matrix with constant diagonals: a corner of a circulant one, which the FFT diagonalises."""
 
     def __init__(self, A: Array, count: int, left: bool) -> None:
         super().__init__(A, count, left)
@@ -138,7 +138,7 @@ class Toeplitz(Sided):
 
 
 class Fourier(Operator):
-    """Row i is scale[i]·exp(−2πi·frequencies[i]·j/n). The real and imaginary parts of an entry stand side by side."""
+    """Row i is scale[i]·exp(−2πi·frequencies[i]·j/n). The two parts of an entry stand side by side."""
 
     def __init__(self, frequencies: Array, scale: Array, n: int, count: int, left: bool) -> None:
         self.frequencies, self.scale, self.n, self.count, self.left = frequencies, scale, n, count, left

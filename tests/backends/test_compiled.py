@@ -34,7 +34,7 @@ def test_the_compiled_loop_takes_the_same_steps(name, make, refine, monkeypatch)
     form = form_of(problem.objective, *problem.constraints)
     plan = make and plans.Plan(systems.Normal if make is systems.Woodbury and form.f.P else make, 0, 0)
     arrays, twin, single, bulk = (RestartedPDHG(Workspace(form, 1e-6), form.start(), plan) for _ in range(4))
-    arrays.twin.possible = False
+    arrays.twin.possible = bulk.fused.possible = False
     assert twin.twin.serves()
     for _ in range(24):
         for method in (arrays, twin, single):

@@ -35,6 +35,17 @@ CASES = {
     "unless asked": (Progress(1e-6, factor=Quote(1e12, True)), Switches(factor=True), Action.FACTOR),
     "and possible": (Progress(1e-6), Switches(factor=True), Action.START),
     "a slow run factors": (run(SLOW, factor=steps_worth(1000)), AUTO, Action.FACTOR),
+    "a costly factor first has the run to itself": (
+        run(SLOW, polish=steps_worth(1000), trial_ends=550),
+        AUTO,
+        Action.ADVANCE,
+    ),
+    "a large sparse model is presolved": (
+        Progress(1e-6, plain_step=1e6, presolvable=True),
+        AUTO,
+        Action.PRESOLVE,
+    ),
+    "unless that is forbidden": (Progress(1e-6, plain_step=1e6, presolvable=True), ALL_OFF, Action.START),
     "but not before a trial": (run(0.99, factor=steps_worth(6000)), AUTO, Action.ADVANCE),
     "a cheap change comes sooner": (run(SLOW, 20, polish=steps_worth(300), spent=2.5e6), AUTO, Action.POLISH),
     "a brisk run is left alone": (run(BRISK, factor=steps_worth(100)), AUTO, Action.ADVANCE),

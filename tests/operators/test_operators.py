@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.linalg import toeplitz
 from scipy.sparse.linalg import aslinearoperator
 from support import form_of
 
@@ -25,6 +26,7 @@ x, u, s = cp.Variable(90), cp.Variable(4), cp.Variable()
 X, M, T = cp.Variable((30, 40)), cp.Variable((4, 4)), cp.Variable((2, 3, 4))
 S, G = cp.Variable((4, 4), symmetric=True), cp.Variable((4, 4), diag=True)
 BIG, THIN = data(100, 90), sp.random_array((200, 90), density=0.3, rng=RANDOM)
+BAND = sp.diags_array(list(data(12, 40)), offsets=range(-4, 8), shape=(40, 40)).tocsr()
 
 EXPRESSIONS = {
     "dense": lambda: BIG @ x + 1,
@@ -39,6 +41,8 @@ EXPRESSIONS = {
     "sparse times sparse": lambda: sp.random_array((300, 200), density=0.9, rng=RANDOM) @ (THIN @ x),
     "two-sided": lambda: data(25, 30) @ X @ data(40, 20),
     "sparse two-sided": lambda: sp.random_array((25, 30), density=0.5, rng=RANDOM) @ X @ sp.eye_array(40, 35),
+    "bands": lambda: BAND[:28, :30] @ X @ BAND[:40, :37],
+    "Toeplitz": lambda: toeplitz(data(1100), data(1000)) @ (data(1000, 4) @ u),
     "two columns": lambda: data(700, 30) @ X[:, :2] + data(700, 2),
     "three rows": lambda: X[:3] @ data(40, 600),
     "small two-sided": lambda: data(3, 4) @ M @ data(4, 2),

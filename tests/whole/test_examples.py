@@ -11,6 +11,9 @@ SIZES = {
     "group_lasso": 60,
     "deblurring": 32,
     "dantzig_selector": 30,
+    "mri": 64,
+    "large_linear_program": 3000,
+    "network_layer": 40,
 }
 
 
@@ -23,8 +26,12 @@ def results(request, tmp_path):
 
 @pytest.mark.parametrize("path", SCRIPTS, ids=lambda path: path.stem)
 def test_example(path, results):
+    if path.stem == "network_layer":
+        pytest.importorskip("torch", reason="needs the extra `torch`")
     result = run_example(path, results, SIZES.get(path.stem, 12))
-    if isinstance(result, cp.Problem):
+    if isinstance(result, list):
+        assert np.mean(result[-5:]) < result[0] / 3
+    elif isinstance(result, cp.Problem):
         assert result.status == "optimal"
     elif isinstance(result, np.ndarray):
         assert np.count_nonzero(result[:8]) == 8 and not result[8:].any()
@@ -40,7 +47,7 @@ def test_notebook(path, results):
     notebook = run_notebook(path, results)
     checked = [code for code in solutions(notebook) if "assert" in code]
     assert len(checked) == sum(cell.source.count("<details>") for cell in notebook.cells)
-    assert len(checked) >= 2 or not path.name.startswith("0")
+    assert len(checked) >= 2 or not path.name.startswith(("0", "8", "9"))
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not [output.text for output in outputs if "Warning" in output.get("text", "")]

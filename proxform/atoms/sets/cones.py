@@ -134,7 +134,7 @@ class PowerCone(Set):
         Z = self.project(V)
         Y = (V - Z) / t[:, None]
         H = np.column_stack((-Y[:, :-1] / Z[:, :-1], np.zeros(len(V))))
-        return _on_boundary(H, Z, Y, Z[:, :-1].all(axis=1))
+        return _on_boundary(H, Z, Y, Z[:, :-1].min(axis=1) > 0)
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
         mean = model.geometric_mean(X[:, :-1], size[:, :-1], self.alpha)

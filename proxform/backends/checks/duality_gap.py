@@ -21,7 +21,7 @@ def largest_gain(form: ProxForm, at: Candidate) -> float:
 
 
 def worst_entry(form: ProxForm, at: Candidate, errors: Array, rest: float, objective: float) -> float:
-    """The largest of the dual `errors`, or their mean as far as the gap proves that. `rest` is h's part of it."""
+    """The largest of the dual `errors`, or their mean if the gap proves as much. h adds `rest` to it."""
     if not form.is_bounded:
         return largest(errors)
     return float(

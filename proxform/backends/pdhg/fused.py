@@ -1,8 +1,8 @@
 """The compiled twin of `Halpern.step`, for large models: a step costs little more than its two products.
 
-Read `halpern.py` and `metrics/diagonal.py` instead. They define the step, but go through memory a dozen times.
-Here x and y are cut into chunks that fit a core's cache. A chunk takes its rows of the sparse product, its prox
-and its update at once, and the threads take chunks in turn.
+Read `halpern.py` and `metrics/diagonal.py` instead. They define the step, but go through memory a dozen
+times. Here x and y are cut into chunks that fit a core's cache. A chunk takes its rows of the sparse product,
+its prox and its update at once, and the threads take chunks in turn.
 """
 
 from functools import cached_property
@@ -26,9 +26,9 @@ from proxform.operators.composite import sparse_and_rest
 from proxform.operators.ellpack import Sliced, add_chunk, sliced
 from proxform.operators.layouts import CORES, shared
 
-# The chunks' first entries and first rows of a table, the table, its numbers, and the sparse rows. A row of the
-# table is the part of a block in one chunk: its prox's address, its width, its first and last entry, and where
-# its data, its shift and its scale begin and end among the numbers.
+# The chunks' first entries and first rows of a table, the table, its numbers, and the sparse rows. A row of
+# the table is the part of a block in one chunk: its prox's address, its width, its first and last entry, and
+# where its data, its shift and its scale begin and end among the numbers.
 Side: TypeAlias = tuple[Array, Array, Array, Array, Sliced]
 
 CHUNK, ENTRY = 8192, 4  # nonzeros in a chunk, where an entry of the vector counts as so many
@@ -185,8 +185,8 @@ def _half_steps(
 ) -> None:
     """Half 2k is the primal half of step k. Each thread runs this, and one alone would do all the work.
 
-    Counter 0 has the chunks that are done, and each half has one for those that are taken. A thread that waits
-    long for another's chunk is competing with it for a core, and leaves the rest to it.
+    Counter 0 has the chunks that are done, and each half has one for those that are taken. A thread that
+    waits long for another's chunk is competing with it for a core, and leaves the rest to it.
     """
     (anchored, gamma), due = rule, 0
     for number in range(first, last):

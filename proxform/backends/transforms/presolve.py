@@ -1,9 +1,9 @@
 """Presolve: without the rows that can never bind, and the columns that can never leave a bound.
 
 Each row implies bounds on its entries of x, and a row that is slack throughout those bounds is redundant. The
-same argument on the dual program finds the dominated columns. A row that gives a tightest bound is never slack,
-so what is left out follows from what stays. The postsolve is then that of any working set: a row that was left
-out has the multiplier zero, and a column has its reduced cost.
+same argument on the dual program finds the dominated columns. A row that gives a tightest bound is never
+slack, so what is left out follows from what stays. The postsolve is then that of any working set: a row that
+was left out has the multiplier zero, and a column has its reduced cost.
 """
 
 from collections.abc import Iterator
@@ -43,7 +43,7 @@ def presolved(work: Workspace) -> Restriction | None:
         np.where(linear & (lower == -np.inf), -c, np.inf),
     )
     low, high = _range(A, (lower, upper), (least, most))
-    rows = ~(limited & (low > least) & (high < most))
+    rows = ~(limited & ((low > least) | np.isinf(least)) & ((high < most) | np.isinf(most)))
     low, high = _range(A.T, signs, costs)
     fixed = np.where(
         linear & (high < -c), upper, np.where(linear & (low > -c) | plain & (lower == upper), lower, np.inf)
@@ -78,7 +78,7 @@ def _range(A: Matrix, box: tuple[Array, Array], limits: tuple[Array, Array]) -> 
 
 
 def _least(A: Matrix, sign: float, box: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Of each row of sign·Ax in the box: the sum of its finite terms, from below, and the count of the others."""
+    """Of each row of sign·Ax in the box: the sum of its finite terms, and the count of the others."""
     total, infinite = np.zeros((2, A.shape[0]))
     for i, _, _, term in _terms(A, sign, box):
         np.add.at(total, i, np.where(own := np.isinf(term), 0, term - MARGIN * np.abs(term)))

@@ -90,9 +90,9 @@ class Comparison:
 def compare(problem: cp.Problem, solvers: Any = DEFAULT_SOLVERS, **options: Any) -> Comparison:
     """Solve `problem` with each solver, from a cold start, and leave it as it was.
 
-    `solvers` is a list of names and `pf.algorithm`s, or a dict from labels to names or to (name, options) pairs. `eps`,
-    `time_limit` and `max_iters` reach every solver under its own names, and `gp` and `qcp` as they are.
-    Any other option goes to those of our solvers that have it.
+    `solvers` is a list of names and `pf.algorithm`s, or a dict from labels to names or to (name, options)
+    pairs. `eps`, `time_limit` and `max_iters` reach every solver under its own names, and `gp` and `qcp` as
+    they are. Any other option goes to those of our solvers that have it.
     """
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"pf.compare needs a cvxpy.Problem, not a {type(problem).__name__}.")

@@ -25,7 +25,8 @@ class Inequalities:
 
     def __init__(self, form: ProxForm, y: Array) -> None:
         (term,), self.form, self.rows = form.terms, form, np.flatnonzero(y)
-        assert isinstance(box := term.atom, Box)
+        box = term.atom
+        assert isinstance(box, Box)
         self.box, self.shift = box, 0.0 if term.b is None else term.b
         bound = (np.where(y > 0, box.upper, box.lower) - self.shift)[self.rows]
         A = form.K.block(self.rows, None)
@@ -63,7 +64,7 @@ class Inequalities:
         return self._point(np.random.default_rng(0).uniform(0.5, 1.5, self.y.size)) is not None
 
     def is_needed(self, dropped: Array) -> bool:
-        """Whether the point that gives way in the `dropped` rows of the form alone meets all its other rows."""
+        """Whether the point that gives way in the `dropped` rows meets all other rows of the form."""
         if not dropped[self.rows].any() or (x := self._point(1.0 * dropped[self.rows])) is None:
             return False
         z, slack = self.form.K.apply(x) + self.shift, MET * self.form.K.entrywise(1).apply(np.abs(x))

@@ -166,7 +166,7 @@ class Search:
         return self.filtered(proof, np.array(open_, int)), self.undecided == before
 
     def filtered(self, proof: Proof, open_: Array) -> Proof:
-        """The deletion filter: each of the open entries is dropped, and stays so if the rest is still infeasible."""
+        """The deletion filter: an open entry is dropped if the rest is still infeasible without it."""
         for k in open_:
             if deadline.reached():
                 self.undecided += 1

@@ -106,7 +106,7 @@ class Template:
 
     def copies(self, count: int, shared: tuple[bool, ...]) -> Copies:
         key = count, shared if count > 1 else (False,) * len(shared)
-        self._copies[key] = self._copies.pop(key, None) or Copies(self, *key)
+        self._copies[key] = self._copies.pop(key) if key in self._copies else Copies(self, *key)
         if len(self._copies) > KEPT:
             del self._copies[next(iter(self._copies))]
         return self._copies[key]
@@ -181,7 +181,7 @@ class Batch:
                 index = np.unravel_index(first + k, self.shape)
                 for parameter, total in zip(parameters, gradients):
                     if parameter.id in found:  # a shared Parameter has the sum of all members
-                        sizes = total.shape[: total.ndim - parameter.ndim]
+                        sizes: tuple[int, ...] = total.shape[: total.ndim - parameter.ndim]
                         place = tuple(i % size for i, size in zip(index[len(index) - len(sizes) :], sizes))
                         total[place] += dense(found.pop(parameter.id)).reshape(parameter.shape)
         return gradients
@@ -208,7 +208,7 @@ def batch_shape(parameters: Sequence[cp.Parameter], shapes: Sequence[tuple[int, 
     for parameter, shape in zip(parameters, shapes):
         if len(shape) < parameter.ndim or shape[len(shape) - parameter.ndim :] != parameter.shape:
             raise ValueError(
-                f"The value for {parameter.name()} has shape {shape}, which does not end in {parameter.shape}."
+                f"The value for {parameter.name()} has shape {shape}, which must end in {parameter.shape}."
             )
     leading = [shape[: len(shape) - parameter.ndim] for parameter, shape in zip(parameters, shapes)]
     try:

@@ -33,25 +33,33 @@ def call(
     inputs = [jax.ShapeDtypeStruct(value.shape, dtype) for value in values]
     outputs = [jax.ShapeDtypeStruct(batch + shape, dtype) for shape in template.shapes]
     fixed = [np.array(value, float) for value in others if value is not None]
+    ends = np.cumsum([0, *(like.size for like in inputs + outputs)]).tolist()
     callback = partial(jax.pure_callback, vmap_method="broadcast_all")
 
     def solved(arrays: Sequence[Any]) -> Batch:
         arrays, recent = [*map(np.asarray, arrays), *fixed], template.recent
         key = tuple((a.shape, a.dtype, hashlib.blake2b(a.tobytes()).digest()) for a in arrays)
         with LOCK:
-            recent[key] = recent.pop(key, None) or solve(arrays)
+            recent[key] = recent.pop(key) if key in recent else solve(arrays)
             if len(recent) > KEPT:
                 del recent[next(iter(recent))]
             return recent[key]
 
-    def both_ways(*arrays: Any) -> list[np.ndarray]:
+    def parts(vector: Any) -> list[Any]:
+        """The changes of the inputs and then those of the outputs, after any axes that `vmap` has added."""
+        spans = zip(inputs + outputs, ends, ends[1:])
+        return [vector[..., start:end].reshape(vector.shape[:-1] + like.shape) for like, start, end in spans]
+
+    def both_ways(vector: Any, *arrays: Any) -> np.ndarray:
         """(d, w) ↦ (Jᵀw, Jd), which is symmetric."""
-        found, rest = solved(arrays[:count]), [np.asarray(array, float) for array in arrays[count:]]
-        d, w = rest[:count], rest[count:]
+        found, given = solved(arrays), parts(np.asarray(vector, float))
+        d, w = given[:count], given[count:]
         with LOCK:
             gradients = found.backward(w)[:count] if any(map(np.any, w)) else map(np.zeros_like, d)
             changes = found.forward(d) if any(map(np.any, d)) else map(np.zeros_like, w)
-        return [array.astype(dtype) for array in (*gradients, *changes)]
+        return np.concatenate(
+            [a.reshape(*vector.shape[:-1], -1) for a in (*gradients, *changes)], -1, dtype=dtype
+        )
 
     @jax.custom_jvp
     def solution(*values: Any) -> list[Any]:
@@ -59,12 +67,12 @@ def call(
 
     @solution.defjvp
     def _(values: Sequence[Any], deltas: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-        def times(vector: list[Any]) -> list[Any]:
-            return callback(both_ways, inputs + outputs, *values, *vector)
+        def times(vector: Any) -> Any:
+            return callback(both_ways, jax.ShapeDtypeStruct(vector.shape, dtype), vector, *values)
 
         # JAX transposes a callback only as the solve of a linear system, and it never checks the matrix.
-        vector = [*deltas, *(jnp.zeros(output.shape, dtype) for output in outputs)]
+        vector = jnp.concatenate([*map(jnp.ravel, deltas), jnp.zeros(ends[-1] - ends[count], dtype)])
         image = jax.lax.custom_linear_solve(times, vector, lambda _, b: times(b), symmetric=True)
-        return solution(*values), image[count:]
+        return solution(*values), parts(image)[count:]
 
     return tuple(solution(*values))

@@ -63,7 +63,7 @@ class Layer:
         kinds = [
             name
             for name, kind in ARRAY_TYPES.items()
-            if name in sys.modules and any(isinstance(v, getattr(sys.modules[name], kind)) for v in values)
+            if sys.modules.get(name) and any(isinstance(v, getattr(sys.modules[name], kind)) for v in values)
         ]
         if len(kinds) > 1:
             raise TypeError("One call of a layer cannot mix PyTorch tensors and JAX arrays.")

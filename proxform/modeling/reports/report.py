@@ -65,10 +65,13 @@ class Report:
 
     def exact(self, expression: Any) -> Any:
         """The value of a penalised or constrained expression as its prox has it, with exact zeros."""
-        if self._exact is None:
-            cause = "only the report of the solve itself has them, and not a copy or a pickle"
+        if self.status not in WITH_A_POINT or not self.steps:
             raise ValueError(
-                f"There are no exact values: {cause if self.steps and self.status in WITH_A_POINT else f'the status is {self.status}'}."
+                f"There are no exact values: the status is {self.status} after {self.steps} steps."
+            )
+        if self._exact is None:
+            raise ValueError(
+                "Only the report of a solve itself has exact values, and not a copy or a pickle."
             )
         return self._exact(expression)
 

@@ -42,7 +42,7 @@ class Slot:
         return self.entries.combine(x[self.entries.columns]).reshape(self.variable.shape, order="F")
 
     def packed(self, value: Array) -> Array:
-        """Its free entries, by the transpose of `read`: of a matrix that should be symmetric, the symmetric part."""
+        """Its free entries, by the transpose of `read`: of a symmetric variable, the symmetric part."""
         entries, start = self.entries, self.columns.start
         terms = entries.values * np.ravel(value, order="F")[entries.rows]
         return np.bincount(entries.columns - start, terms, self.columns.stop - start)

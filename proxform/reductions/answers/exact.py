@@ -47,14 +47,17 @@ class Exact:
 
     def _lowered(self, expr: Any) -> Affine | None:
         slots = self.reduced.model.slots
-        if not (isinstance(expr, cp.Expression) and expr.is_affine() and expr.size and not expr.is_complex()):
+        if (
+            not (isinstance(expr, cp.Expression) and expr.is_affine() and expr.size and not expr.is_complex())
+            or expr.is_constant()
+        ):
             return None
-        if any(v.id not in slots for v in expr.variables()):
+        # An atom such as cumsum has auxiliary variables, which a model with inputs numbers differently.
+        auxiliary = self.reduced.model.lower.relaxed if type(self.source) is Source else {}
+        try:
+            return Lowering(lambda v: Affine(slots[v.id].entries), lambda node: auxiliary[id(node)][1])(expr)
+        except KeyError:
             return None
-        lower = Lowering(
-            lambda variable: Affine(slots[variable.id].entries), lambda _: Affine.constant(np.zeros(0))
-        )
-        return lower(expr)
 
     def _samples(self, rows: Affine) -> Array:
         """The linear part at three random points, which tell any two rows apart."""

@@ -119,12 +119,15 @@ def _quotient(k: int, top: Matrix, bottom: Matrix) -> Array:
 
 
 def _unbroadcast(weights: Array, shape: tuple[int, ...]) -> Array:
+    if weights.size == np.prod(shape):
+        return weights.reshape(shape)
     weights = weights.sum(axis=tuple(range(weights.ndim - len(shape))))
     return np.sum(weights, axis=tuple(k for k, size in enumerate(shape) if size == 1)).reshape(shape)
 
 
 def _with_variable(node: Any, k: int, values: list[Matrix]) -> Any:
-    return node.copy([cp.Variable(np.shape(v)) if j == k else cp.Constant(v) for j, v in enumerate(values)])
+    args = [cp.Variable(np.shape(v)) if j == k else cp.Constant(v) for j, v in enumerate(values)]
+    return node.copy(args[::-1] if k == 0 and isinstance(node, cp.conv | cp.convolve) else args)
 
 
 def _map(node: Any, k: int, values: list[Matrix]) -> Affine:

@@ -23,8 +23,8 @@ from proxform.reductions.derivatives.source import DifferentiableSource
 
 NEAR, DIFFERENT = 10.0, 1e-3  # a kink within so many eps counts, if the derivative beyond it differs so much
 NOT_UNIQUE = (
-    "The solution is not unique, or too ill-conditioned to tell, so it has no derivative. The result leaves out "
-    "the directions in which it can move freely. A small strictly convex term would make it unique."
+    "The solution is not unique, or too ill-conditioned to tell, so it has no derivative. The result leaves "
+    "out the directions in which it can move freely. A small strictly convex term would make it unique."
 )
 KINK = (
     "The solution sits on a kink, where a constraint or a penalty is just becoming active, so it has no "
@@ -81,7 +81,7 @@ class Derivative:
             return found | self._duals(gradient)
 
     def backward(self, weights: Mapping[int, Any]) -> dict[int, Matrix]:
-        """The gradient of the weighted sum of the variables and dual values, for each Parameter that has one."""
+        """The gradient of the weighted sum of the variables and dual values, by Parameter."""
         force, inputs, slots = np.zeros(self.x.size), np.zeros(self.source.inputs.size), self.general.slots
         for key, parts in self.rewriting.duals.items():
             for (entry, sign), part in zip(parts, weights.get(key, ())):

@@ -13,11 +13,13 @@ import cvxpy as cp
 
 from proxform.reductions import hooks
 from proxform.reductions.changes import children
+from proxform.reductions.constants import nodes_of
 from proxform.reductions.nodes import Input, SetConstraint, Signed
 from proxform.reductions.wording import brief
 
 PRODUCTS = cp.MulExpression, cp.kron, cp.conv, cp.convolve, cp.QuadForm
-# The dual value of these is the derivative of the optimal value in their expression; of the others, its negative.
+# The dual value of these is the derivative of the optimal value in their expression; of the others, its
+# negative.
 RISING = cp.constraints.Inequality, cp.constraints.Equality, cp.NonPos, cp.Zero, SetConstraint
 
 
@@ -40,6 +42,9 @@ class Rewriting:
         self.duals: dict[int, list[tuple[Input, float]]] = {}  # with their signs, by the constraint's id
         self._known: dict[tuple[int, bool], tuple[Any, Any]] = {}
         self._variables, self._name = dict[int, cp.Variable](), "the objective"
+        for node in nodes_of(problem):
+            if isinstance(node, cp.perspective | hooks.SuppFuncAtom):
+                self._refuse_other_places(node)
         objective = type(problem.objective)(self._rewritten(problem.objective.expr, True))
         for constraint in problem.constraints:
             self._name = self.names.get(constraint.id, "a variable's attributes")
@@ -122,7 +127,7 @@ class Rewriting:
             for parameter in (p for p in part.parameters() if hidden or id(p) not in own):
                 raise cp.SolverError(
                     f"There is no derivative for the Parameter {parameter.name()} inside {brief(node)}. It "
-                    "can stand in an argument or a factor, but not in an exponent, a perspective or a suppfunc."
+                    "can be an argument or a factor, but no exponent, and not in a perspective or a suppfunc."
                 )
 
     def _affine(self, expr: Any) -> Any:

@@ -124,7 +124,7 @@ class System:
         )
 
     def solve(self, force: Array, inputs: Array) -> tuple[Array, Array]:
-        """The change of x, and that of the Lagrangian's gradient, for changes of the inputs and of the gradient."""
+        """The changes of x and of the Lagrangian's gradient, for a force and a change of the inputs."""
         x, _, left = self._solve(force, inputs)
         return x[: self.size], left[: self.size]
 

@@ -1,4 +1,4 @@
-"""CVXPY's reduction of a complex problem to real and imaginary parts, changed so that it keeps the structure."""
+"""CVXPY's reduction of a complex problem to real and imaginary parts, but keeping the structure."""
 
 from typing import Any
 
