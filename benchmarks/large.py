@@ -1,4 +1,4 @@
-"""Large programs and images: beside PDLP and PyProximal, and at ten times the size. Name sections to run those."""
+"""Large programs and images, beside PDLP and PyProximal and at ten times the size."""
 
 import sys
 import time
@@ -96,7 +96,7 @@ def by_cvxpy(name, solver):
 
 
 def by_pyproximal(name, target):
-    """Chambolle-Pock, at the best of four ratios of its steps. The time leaves out our looks at the objective."""
+    """Chambolle-Pock at the best of four ratios of its steps. Only its steps are timed."""
     import pylops
     import pyproximal
 
@@ -139,7 +139,8 @@ def peers():
         cells = ["unsolved" if np.isnan(value) else f"{seconds:.2f}" for seconds, value in (ours, theirs)]
         rows.append([name, cells[0], peer, cells[1], f"{ratios[-1]:.2f}"])
     mean = f"The geometric mean of the ratios is {np.exp(np.log(ratios).mean()):.2f}."
-    return f"{table(['model', 'PDHG (s)', 'peer', 'its time (s)', 'ratio'], rows)}\n\n{mean}\n\nMeasured on: {machine()}"
+    header = ["model", "PDHG (s)", "peer", "its time (s)", "ratio"]
+    return f"{table(header, rows)}\n\n{mean}\n\nMeasured on: {machine()}"
 
 
 def grown(name, size):

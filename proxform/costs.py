@@ -21,6 +21,7 @@ EIGENVALUES = 100  # of a matrix of moderate order that is decomposed
 COUNTING = 300  # of a sparse matrix whose factor's entries are counted under a simple ordering
 DISSECTION = 1500  # of a sparse matrix that METIS orders
 RESCAN = 25  # of a row or column that the factorisation's own ordering reads once more
+PRESOLVE = 50  # of a matrix whose rows are searched for implied bounds
 FLOP = 0.025  # one floating-point operation of dense linear algebra
 
 # Kernels.

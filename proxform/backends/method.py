@@ -27,7 +27,8 @@ class Method(ABC):
     def step(self) -> None:
         """Take one step, and leave its point in `_latest`."""
 
-    def advance(self, count: int) -> None:
+    def advance(self, count: int, keep: bool = True) -> None:
+        """Without `keep`, `point` may afterwards be that of an earlier step."""
         for _ in range(count):
             self.step()
             self.steps += 1

@@ -83,6 +83,13 @@ class Sparse(Operator):
     def __init__(self, array: Matrix) -> None:
         self.stored = array if isinstance(array, sp.csr_array | sp.csc_array) else sp.csr_array(array)
         self.shape, self.entries = array.shape, self.stored.nnz
+        if (
+            self.stored.indices.itemsize > 4
+            and self.entries > WORTH_SKIPPING
+            and max(*self.shape, self.entries) < 2**31
+        ):
+            places = (index.astype(np.int32) for index in (self.stored.indices, self.stored.indptr))
+            self.stored = type(self.stored)((self.stored.data, *places), self.shape)
         self.cost = self.entries + sum(self.shape) / 2
         self._raised: dict[float, Operator] = {}
 

@@ -53,6 +53,8 @@ class Source:
         if problem is self.problem and problem.parameters():
             self.changes = watch(problem)
         self.model = Model(problem, names, was_complex)
+        if self.changes is None:  # no later solve will ask for the inner nodes, and they can be large
+            self.model.lower.exact.clear()
 
     def _real_and_convex(self, gp: bool, keep_parameters: bool) -> tuple[cp.Problem, dict[int, str], bool]:
         """The problem after CVXPY's reductions, the names of its parts, and whether it was complex."""

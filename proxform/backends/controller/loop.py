@@ -127,7 +127,9 @@ class Run:
         due, method.imbalance = p.steps + steps_ahead(p), state.track.imbalance
         while True:
             allowed = min(self.controls.steps_left, state.task.steps - self.progress.steps)
-            self.take_steps(1 if every_step else max(int(min(due - p.steps, allowed, SLICE / self.pace)), 1))
+            left = 1 if every_step else max(int(min(due - p.steps, allowed)), 1)
+            count = min(max(int(SLICE / self.pace), 1), left)
+            self.take_steps(count, keep=count == left)
             self.keep_limits()
             if p.steps >= due or self.progress.ended or self.stopped_by_watcher():
                 break
@@ -139,11 +141,11 @@ class Run:
             if p.running is Running.INTERIOR:
                 state.note_interior_point()
 
-    def take_steps(self, count: int) -> None:
+    def take_steps(self, count: int, keep: bool) -> None:
         state, method = self.state, self.state.method
         before, started = method.steps, time.perf_counter()
         try:
-            method.advance(count)
+            method.advance(count, keep)
         finally:
             taken, p = method.steps - before, state.track.progress
             self.controls.timeline.record(method.name, state.reason, method.acceleration, taken)

@@ -61,7 +61,7 @@ class RestartedPDHG(Method):
             self.restart(self.cycle.end)
         self._latest = self.metric.point(*self.cycle.step())
 
-    def advance(self, count: int) -> None:
+    def advance(self, count: int, keep: bool = True) -> None:
         """The same steps, in compiled code where that can take them."""
         last = self.steps + count
         while self.steps < last:
@@ -72,10 +72,11 @@ class RestartedPDHG(Method):
                 self._latest, self.steps = self.metric.point(*step), self.steps + taken
                 continue
             if isinstance(cycle := self.cycle, Halpern):
-                unseen = min(cycle.due - cycle.k, last - self.steps - 1)
+                unseen = min(cycle.due - cycle.k, last - self.steps - keep)
                 if unseen and self.fused.serves(unseen):
                     self.fused.advance(cycle, unseen)
                     self.steps += unseen
+                    continue
             super().advance(1)
 
     def restart(self, end: End) -> None:

@@ -6,22 +6,20 @@ slack, so what is left out follows from what stays. The postsolve is then that o
 was left out has the multiplier zero, and a column has its reduced cost.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from proxform import deadline
-from proxform.arrays import Array, Matrix, triplets
+from proxform import costs, deadline
+from proxform.arrays import Array, Matrix
 from proxform.atoms.bounds import bounds_of
 from proxform.atoms.sets.simple import Box
 from proxform.backends.transforms.restriction import Restriction
 from proxform.backends.workspace import Workspace
 from proxform.form import Point, ProxForm
+from proxform.kernels import kernel
 
 SPARSE = 0.05  # the share of nonzeros up to which a row is short enough to imply anything
 WORTH = 0.8  # the share of the nonzeros that may stay
 MARGIN = 1e-9  # of a sum's terms, for their rounding
-CHUNK = 2**18  # nonzeros that are looked at together
 
 
 def can_presolve(form: ProxForm) -> bool:
@@ -38,13 +36,13 @@ def presolved(work: Workspace) -> Restriction | None:
         np.where(limited & (least == -np.inf), 0, -np.inf),
         np.where(limited & (most == np.inf), 0, np.inf),
     )
-    costs = (
+    prices = (
         np.where(linear & (upper == np.inf), -c, -np.inf),
         np.where(linear & (lower == -np.inf), -c, np.inf),
     )
     low, high = _range(A, (lower, upper), (least, most))
     rows = ~(limited & ((low > least) | np.isinf(least)) & ((high < most) | np.isinf(most)))
-    low, high = _range(A.T, signs, costs)
+    low, high = _range(A.T, signs, prices)
     fixed = np.where(
         linear & (high < -c), upper, np.where(linear & (low > -c) | plain & (lower == upper), lower, np.inf)
     )
@@ -62,36 +60,50 @@ def presolved(work: Workspace) -> Restriction | None:
 
 def _range(A: Matrix, box: tuple[Array, Array], limits: tuple[Array, Array]) -> tuple[Array, Array]:
     """The least and the greatest Ax, for x within the box and the bounds that limits on Ax imply."""
-    tight = [end.copy() for end in box]
-    for sign, limit in ((1.0, limits[1]), (-1.0, -limits[0])):
-        if np.isfinite(limit).any():
-            total, infinite = _least(A, sign, box)
-            for i, j, a, term in _terms(A, sign, box):
-                own = np.isinf(term)
-                bound = np.where(infinite[i] == own, limit[i] - total[i] + np.where(own, 0, term), np.inf) / a
-                np.minimum.at(tight[1], j, np.where(a > 0, bound, np.inf))
-                np.maximum.at(tight[0], j, np.where(a < 0, bound, -np.inf))
-    if (tight[0] > tight[1]).any():  # the run on the whole model will find the certificate
-        return np.full(A.shape[0], -np.inf), np.full(A.shape[0], np.inf)
-    (low, down), (high, up) = (_least(A, sign, (tight[0], tight[1])) for sign in (1.0, -1.0))
-    return np.where(down, -np.inf, low), np.where(up, np.inf, -high)
+    deadline.require(costs.PRESOLVE * A.nnz)
+    lines = (
+        A.indptr.astype(int),
+        A.indices.astype(np.int32, copy=False),
+        np.require(A.data, float, ["C", "W"]),
+        A.format == "csr",
+    )
+    ends, m = np.column_stack(box), A.shape[0]
+    tight = _implied(*lines, ends, _activities(*lines, ends, m), np.column_stack(limits))
+    if (tight[:, 0] > tight[:, 1]).any():  # the run on the whole model will find the certificate
+        return np.full(m, -np.inf), np.full(m, np.inf)
+    low, high, down, up = _activities(*lines, tight, m).T
+    return np.where(down, -np.inf, low), np.where(up, np.inf, high)
 
 
-def _least(A: Matrix, sign: float, box: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Of each row of sign·Ax in the box: the sum of its finite terms, and the count of the others."""
-    total, infinite = np.zeros((2, A.shape[0]))
-    for i, _, _, term in _terms(A, sign, box):
-        np.add.at(total, i, np.where(own := np.isinf(term), 0, term - MARGIN * np.abs(term)))
-        np.add.at(infinite, i, 1.0 * own)
-    return total, infinite
+@kernel()
+def _activities(starts: Array, others: Array, values: Array, by_rows: bool, ends: Array, m: int) -> Array:
+    """For each row, the sums of its finite least and greatest terms, and the counts of infinite ones."""
+    sums = np.zeros((m, 4))
+    for line in range(starts.size - 1):
+        for k in range(starts[line], starts[line + 1]):
+            i, j, a = line if by_rows else others[k], others[k] if by_rows else line, values[k]
+            for side in range(2 if a else 0):
+                term = a * ends[j, side if a > 0 else 1 - side]
+                if np.isinf(term):
+                    sums[i, 2 + side] += 1
+                else:
+                    sums[i, side] += term + (2 * side - 1) * MARGIN * abs(term)
+    return sums
 
 
-def _terms(A: Matrix, sign: float, box: tuple[Array, Array]) -> Iterator[tuple[Array, Array, Array, Array]]:
-    """The rows, columns and values of the nonzeros of sign·A, and their least terms."""
-    by_rows = A.format == "csr"
-    cuts = np.unique(np.searchsorted(A.indptr, np.arange(0, A.nnz, CHUNK)))
-    for first, last in zip(cuts, [*cuts[1:], A.indptr.size - 1]):
-        deadline.check()
-        i, j, a = triplets(A[first:last] if by_rows else A[:, first:last])
-        i, j, a = (part[a != 0] for part in (i + first * by_rows, j + first * (not by_rows), sign * a))
-        yield i, j, a, a * np.where(a > 0, box[0][j], box[1][j])
+@kernel()
+def _implied(
+    starts: Array, others: Array, values: Array, by_rows: bool, ends: Array, sums: Array, limits: Array
+) -> Array:
+    """A term is at most its row's upper limit, less the least of the other terms; and so from below."""
+    tight = ends.copy()
+    for line in range(starts.size - 1):
+        for k in range(starts[line], starts[line + 1]):
+            i, j, a = line if by_rows else others[k], others[k] if by_rows else line, values[k]
+            for side in range(2 if a else 0):
+                end = side if a > 0 else 1 - side
+                term = a * ends[j, end]
+                if sums[i, 2 + side] == np.isinf(term):
+                    bound = (limits[i, 1 - side] - sums[i, side] + (0.0 if np.isinf(term) else term)) / a
+                    tight[j, 1 - end] = max(tight[j, 0], bound) if end else min(tight[j, 1], bound)
+    return tight
