@@ -73,7 +73,7 @@ def plot(found, limit):
     axis.grid(alpha=0.3)
     axis.set(xlabel="times faster than the faster of SCS and Clarabel")
     axis.legend(loc="lower right")
-    figure.savefig(DOCS / "benchmarks.png", dpi=110)
+    figure.savefig(DOCS / "figures/benchmarks.png", dpi=110)
 
 
 def main():

@@ -13,7 +13,18 @@ from sphinx.cmd.build import build_main
 import proxform as pf
 
 ROOT = EXAMPLES.parent
-PAGES = ["options", "libraries", "algorithms", "atoms", "nonconvex", "extensions", "api"]
+PAGES = [
+    "options",
+    "answers",
+    "derivatives",
+    "large",
+    "libraries",
+    "algorithms",
+    "atoms",
+    "nonconvex",
+    "extensions",
+    "api",
+]
 CONTENTS = {
     "Learn": ["examples/notebooks/README", "examples/README"],
     "Manual": [*(f"docs/{page}" for page in PAGES), "reference"],

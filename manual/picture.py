@@ -32,7 +32,9 @@ def main(folder):
             picture.paste(image.resize((width, height), Image.Resampling.LANCZOS), (left, top))
             left += width
         top += height
-    picture.crop((0, 0, WIDTH, top)).save(Path(__file__).parents[1] / "docs/course.png", optimize=True)
+    picture.crop((0, 0, WIDTH, top)).save(
+        Path(__file__).parents[1] / "docs/figures/course.png", optimize=True
+    )
 
 
 if __name__ == "__main__":
