@@ -60,7 +60,7 @@ def manoeuvre(steps=400):
 
 def stability():
     T = np.random.default_rng(0).standard_normal((6, 6))
-    A = T @ np.diag(-np.logspace(-1, 2, 6)) @ np.linalg.inv(T)
+    A = T @ np.diag(-np.logspace(-1, 2.5, 6)) @ np.linalg.inv(T)
     P, top = cp.Variable((6, 6), symmetric=True), cp.Variable()
     return cp.Problem(cp.Minimize(top), [P >> np.eye(6), P << top * np.eye(6), A.T @ P + P @ A << 0])
 
@@ -78,6 +78,15 @@ def test_a_model_that_stalls_is_finished(model, solver):
     problem = model()
     assert_agrees(problem, solver, unique_duals=False, max_iters=600)
     assert 0 < report(problem).newton_steps < 100
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_the_last_interior_point_is_tested_though_its_estimate_is_poor(seed):
+    t, x = np.linspace(0, 1, 900), cp.Variable(900)
+    y = np.sin(9 * t) + 0.2 * np.random.default_rng(seed).standard_normal(900)
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.huber(x - y, 0.2)) + 1e5 * cp.norm1(cp.diff(x, 4))))
+    problem.solve(solver="PDHG", max_iters=300)
+    assert problem.status == "optimal" and report(problem).phases[-1].method == "interior point"
 
 
 @pytest.mark.filterwarnings("ignore:.*stopped after", "ignore:Solution may be inaccurate")

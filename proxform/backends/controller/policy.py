@@ -56,7 +56,8 @@ def _conclude(p: Progress, switches: Switches) -> Action | None:
     if not (p.did(Action.TEST) or p.did(Action.REVIEW)):
         if not interior and _review_is_due(p, Action.REVIEW):
             return Action.REVIEW
-        if p.error <= (p.eps if interior else p.target):
+        # The estimate can be too gloomy, so the last point of a failed interior-point run gets the test.
+        if p.error <= ((p.eps**0.5 if p.halted else p.eps) if interior else p.target):
             return Action.TEST
     if p.convex and (p.on_ray if interior else p.is_stuck):
         if not p.did(Action.CERTIFY):
