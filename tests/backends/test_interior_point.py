@@ -80,7 +80,7 @@ def test_a_model_that_stalls_is_finished(model, solver):
     assert 0 < report(problem).newton_steps < 100
 
 
-@pytest.mark.parametrize("seed", [2, 3])
+@pytest.mark.parametrize("seed", [1, 2])
 def test_the_last_interior_point_is_tested_though_its_estimate_is_poor(seed):
     t, x = np.linspace(0, 1, 900), cp.Variable(900)
     y = np.sin(9 * t) + 0.2 * np.random.default_rng(seed).standard_normal(900)
