@@ -3,7 +3,7 @@
 Each acts on the columns of X if `left`, and else on its rows, as `Sided` does.
 """
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.fft
@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from proxform import costs
 from proxform.arrays import Array, Matrix, largest, triplets
-from proxform.kernels import kernel
+from proxform.kernels import helper, kernel
 from proxform.operators.base import Operator
 from proxform.operators.matrices import Dense, raised
 from proxform.operators.structured import Sided
@@ -40,7 +40,7 @@ class Banded(Sided):
 
     @classmethod
     def of(cls, A: Matrix, count: int, left: bool) -> Self | None:
-        if count == 1:
+        if count == 1 or not A.nnz:
             return None
         rows, columns, _ = triplets(A)
         places = np.unique(columns - rows).size * max(A.shape)
@@ -65,9 +65,10 @@ class Banded(Sided):
 
 
 def _diagonals(A: Matrix) -> tuple[Array, Array]:
-    """D and offsets with D[d, i] = A[i, i + offsets[d]]."""
+    """D and offsets with D[d, i] = A[i, i + offsets[d]]. Zero diagonals make their number a multiple of four."""
     rows, columns, values = triplets(A)
     offsets, which = np.unique(columns.astype(int) - rows, return_inverse=True)
+    offsets = np.append(offsets, offsets[-1:].repeat(-offsets.size % 4))
     D = np.zeros((offsets.size, A.shape[0]))
     np.add.at(D, (which, rows), values)
     return D, offsets
@@ -75,20 +76,37 @@ def _diagonals(A: Matrix) -> tuple[Array, Array]:
 
 @kernel()
 def _band_product(D: Array, offsets: Array, x: Array, count: int, left: bool) -> Array:
-    """Unsigned indices let the inner loops use vector instructions."""
+    """Four diagonals share each pass over the result. Unsigned indices allow vector instructions."""
     (m, n), out, index = (D.shape[1], x.size // count), np.zeros(D.shape[1] * count), np.uint64
+    before = max(-offsets[0], 0)
+    padded = np.zeros(before + max(n, m + offsets[-1]))
     for line in range(count if left else m):
-        for d in range(offsets.size):
+        for j in range(index(n if left else 0)):
+            padded[index(before) + j] = x[index(line * n) + j]
+        for k in range(0, offsets.size, 4):
             if left:
-                first = max(-offsets[d], 0)
-                source, target = index(line * n + first + offsets[d]), index(line * m + first)
-                for j in range(index(max(min(m, n - offsets[d]) - first, 0))):
-                    out[target + j] += D[d, index(first) + j] * x[source + j]
-            elif 0 <= line + offsets[d] < n:
-                source, target, entry = index((line + offsets[d]) * count), index(line * count), D[d, line]
+                to, (p, q, r, s) = index(line * m), _places(offsets, k, before, padded.size, 1)
+                a, b, c, d = D[k], D[k + 1], D[k + 2], D[k + 3]
+                for j in range(index(m)):
+                    pair = a[j] * padded[p + j] + b[j] * padded[q + j]
+                    out[to + j] += pair + (c[j] * padded[r + j] + d[j] * padded[s + j])
+            else:
+                to, (p, q, r, s) = index(line * count), _places(offsets, k, line, n, count)
+                e, f, g, h = D[k, line], D[k + 1, line], D[k + 2, line], D[k + 3, line]
                 for j in range(index(count)):
-                    out[target + j] += entry * x[source + j]
+                    out[to + j] += (e * x[p + j] + f * x[q + j]) + (g * x[r + j] + h * x[s + j])
     return out
+
+
+@helper
+def _places(offsets: Array, k: int, line: int, lines: int, length: int) -> Any:
+    """Where four diagonals read. Beyond the matrix their entries are zero, so the nearest line will do."""
+    return (
+        np.uint64(min(max(line + offsets[k], 0), lines - 1) * length),
+        np.uint64(min(max(line + offsets[k + 1], 0), lines - 1) * length),
+        np.uint64(min(max(line + offsets[k + 2], 0), lines - 1) * length),
+        np.uint64(min(max(line + offsets[k + 3], 0), lines - 1) * length),
+    )
 
 
 class Toeplitz(Sided):

@@ -46,6 +46,8 @@ CASES = {
         Action.PRESOLVE,
     ),
     "unless that is forbidden": (Progress(1e-6, plain_step=1e6, presolvable=True), ALL_OFF, Action.START),
+    "a long run is tested early": (run(0.08, last={}), AUTO, Action.TEST),
+    "but not at each measurement": (run(0.08, last={Action.TEST: 480}), AUTO, Action.ADVANCE),
     "but not before a trial": (run(0.99, factor=steps_worth(6000)), AUTO, Action.ADVANCE),
     "a cheap change comes sooner": (run(SLOW, 20, polish=steps_worth(300), spent=2.5e6), AUTO, Action.POLISH),
     "a brisk run is left alone": (run(BRISK, factor=steps_worth(100)), AUTO, Action.ADVANCE),

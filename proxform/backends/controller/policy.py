@@ -39,6 +39,8 @@ LOOKS, RESTART = 1.5, 40  # a whole run looks again when its steps grow by this 
 GAIN, LENGTH = 0.03, 5  # the whole is measured at this share of the last error, or after such a cost in steps
 STALLS = 5  # such measurements that lead nowhere, before the whole model takes over
 
+EARLY = 10.0  # times the target: from this estimate on, a run is tested
+FIRST_EARLY, EARLY_TESTS = 300, 1.15  # after so many steps, and whenever they have grown so much
 GAP_RANGE = 2.0  # how far a prediction may move the gap between two measurements
 
 
@@ -56,8 +58,7 @@ def _conclude(p: Progress, switches: Switches) -> Action | None:
     if not (p.did(Action.TEST) or p.did(Action.REVIEW)):
         if not interior and _review_is_due(p, Action.REVIEW):
             return Action.REVIEW
-        # The estimate can be too gloomy, so the last point of a failed interior-point run gets the test.
-        if p.error <= ((p.eps**0.5 if p.halted else p.eps) if interior else p.target):
+        if p.error <= _worth_testing(p, interior):
             return Action.TEST
     if p.convex and (p.on_ray if interior else p.is_stuck):
         if not p.did(Action.CERTIFY):
@@ -76,6 +77,13 @@ def _conclude(p: Progress, switches: Switches) -> Action | None:
     ):
         return Action.COLD_START
     return None
+
+
+def _worth_testing(p: Progress, interior: bool) -> float:
+    """The estimate can be too high. So a long run is tested early, as is one that cannot go on."""
+    if interior:
+        return p.eps**0.5 if p.halted else p.eps
+    return p.target * (EARLY if _is_time(p, Action.TEST, FIRST_EARLY, EARLY_TESTS) else 1)
 
 
 def _restrict(p: Progress, switches: Switches) -> Action | None:

@@ -5,7 +5,7 @@ import numpy as np
 from proxform.arrays import Array, largest
 from proxform.backends.checks.verdicts import Verdict, estimated, rounding_shares, tested
 from proxform.backends.checks.weak_directions import search_cost
-from proxform.backends.controller.progress import Progress, Running
+from proxform.backends.controller.progress import Action, Progress, Running
 from proxform.backends.transforms.cones import can_scale
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
@@ -60,7 +60,9 @@ class Track:
         """An estimate that was too hopeful must fall further by the same factor before the next test."""
         p, estimate = self.progress, self.latest
         self.latest = found = tested(self.work, estimate.at)
-        p.passed, p.failed_at = found.passed, p.failed_at if found.passed else p.steps
+        p.passed = found.passed
+        if not (p.passed or (p.did(Action.TEST) and p.error > p.eps)):  # an early test may well fail
+            p.failed_at = p.steps
         if p.error <= p.target:
             self.best = estimate
         if p.error <= p.eps or p.tightening > 1:
