@@ -89,11 +89,11 @@ class Rewriting:
         if not (fixed and isinstance(node, PRODUCTS)):
             return node.copy([self._rewritten(arg, weighs_inner) for arg in node.args])
         side, args = fixed[0], list(node.args)
-        other = self._rewritten(args[1 - side], weighs_inner)
-        if not args[side].parameters():
-            args[1 - side] = other
+        varies, other = bool(args[side].parameters()), args[1 - side]
+        other = self._affine(other) if varies and not weighs_inner else other
+        args[1 - side] = self._rewritten(other, weighs_inner)
+        if not varies:
             return node.copy(args)
-        args[1 - side] = other if weighs_inner else self._affine(other)
         self.products.append(Product(node.copy(args), side, Input(node), weighs_inner))
         return self.products[-1].node + self.products[-1].change
 
@@ -109,11 +109,11 @@ class Rewriting:
         if isinstance(node, cp.quad_over_lin) and node.args[1].is_constant() and node.args[1].parameters():
             return cp.inv_pos(node.args[1]) * node.copy([node.args[0], cp.Constant(1.0)])
         if isinstance(node, hooks.Huber) and len(node.args) == 1 and node.M.parameters():
-            outlier, x = cp.Variable(node.shape), self._affine(self._rewritten(node.args[0], False))
+            outlier, x = cp.Variable(node.shape), self._affine(node.args[0])
             return cp.square(x - outlier) + 2 * cp.multiply(node.M, cp.abs(outlier))
         weights = node.args[1] if isinstance(node, cp.dotsort) else getattr(node, "k", None)
         if isinstance(weights, cp.Expression) and weights.parameters():
-            args = [self._affine(self._rewritten(node.args[0], False)), *node.args[1:]]
+            args = [self._affine(node.args[0]), *node.args[1:]]
             bound, cones = hooks.CANON_METHODS[type(node)](node, args)
             for cone in cones:
                 self._require(cone)
@@ -131,7 +131,7 @@ class Rewriting:
                 )
 
     def _affine(self, expr: Any) -> Any:
-        """An affine bound on it."""
+        """An affine bound on an expression that is not yet rewritten, since a product must be so only once."""
         if expr.is_affine():
             return expr
         bound = Signed(expr)

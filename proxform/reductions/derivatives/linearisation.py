@@ -113,11 +113,12 @@ class System:
             width += face.auxiliary
         rows, f, extra = Affine.stack(parts), at.f, np.zeros(width - self.size)
         K, units = rows.operator(width), np.concatenate((at.units, extra))
+        self.e = 1 / np.concatenate([[], *(face.stiffness for face in faces)])
         if extra.size:  # an auxiliary entry is as large as it must be to make up for the others in its rows
             squares = K.entrywise(2)
-            units[self.size :] = squares.adjoint(1 / (squares.apply(units**2) + 1e-200))[self.size :] ** -0.5
+            others = squares.apply(units**2) + self.e * at.objective  # a soft row also gives way by itself
+            units[self.size :] = squares.adjoint(1 / (others + 1e-200))[self.size :] ** -0.5
         P = f.P if f.P is None else Grid.of((width, width), [(slice(0, self.size), slice(0, self.size), f.P)])
-        self.e = 1 / np.concatenate([[], *(face.stiffness for face in faces)])
         self.inequalities = np.concatenate([np.zeros(0, bool), *map(_inequalities, at.kinds, faces)])
         self.inverse = Pseudoinverse(
             P, np.concatenate((f.q, extra)), K, self.e, units > 0, units, at.objective
