@@ -65,7 +65,7 @@ class Banded(Sided):
 
 
 def _diagonals(A: Matrix) -> tuple[Array, Array]:
-    """D and offsets with D[d, i] = A[i, i + offsets[d]]. Zero diagonals make their number a multiple of four."""
+    """D and offsets with D[d, i] = A[i, i + offsets[d]]. Zero rows pad D to a multiple of four."""
     rows, columns, values = triplets(A)
     offsets, which = np.unique(columns.astype(int) - rows, return_inverse=True)
     offsets = np.append(offsets, offsets[-1:].repeat(-offsets.size % 4))

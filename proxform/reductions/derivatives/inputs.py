@@ -131,7 +131,7 @@ class Rewriting:
                 )
 
     def _affine(self, expr: Any) -> Any:
-        """An affine bound on an expression that is not yet rewritten, since a product must be so only once."""
+        """An affine bound on it. It must not be rewritten yet, or its products would count twice."""
         if expr.is_affine():
             return expr
         bound = Signed(expr)
