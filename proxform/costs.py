@@ -75,7 +75,7 @@ def interior_step(entries: float, curved_kinds: int = 0) -> float:
 
 def sparse_search(entries: float) -> float:
     """For weak directions, in sparse columns."""
-    return 1e6 + 500 * entries
+    return 1e6 + 1000 * entries
 
 
 def dense_search(rows: int, columns: int) -> float:

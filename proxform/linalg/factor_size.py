@@ -32,8 +32,11 @@ def factor_size(
     starts, rows = pattern.indptr.astype(int), pattern.indices.astype(int)
 
     def count(order: Array, most: float) -> tuple[float, float]:
-        deadline.require(5 * min(most, size**2 / 2, costs.COUNTING * upper.nnz))
-        return _count(starts, rows, order, _inverse(order), float(min(limit, most)))
+        deadline.require(costs.COUNTING * upper.nnz)
+        graph = starts, rows, order, _inverse(order)
+        counts = _column_counts(*graph, _tree(*graph))
+        filled = float(counts.sum())
+        return (filled, float(counts @ counts)) if filled <= min(limit, most) else (np.inf, np.inf)
 
     if (found := count(np.argsort(np.diff(starts), kind="stable"), 10 * upper.nnz))[1] <= enough:
         return found
@@ -87,21 +90,51 @@ def _expander(pattern: Matrix) -> int:
     return size if np.median(np.count_nonzero(reached, axis=0)) > size / 2 else 0
 
 
-@kernel(effort=4000, price=6e8)
-def _count(starts: Array, rows: Array, order: Array, rank: Array, limit: float) -> tuple[float, float]:
-    """Row j of the factor is the set of paths up the elimination tree from the entries of row j."""
-    parent, visited, counts = np.full(order.size, -1), np.full(order.size, -1), np.zeros(order.size)
-    filled = work = 0.0
+@kernel(effort=2000, price=6e8)
+def _tree(starts: Array, rows: Array, order: Array, rank: Array) -> Array:
+    """The parents in the elimination tree, by Liu's algorithm. The roots have one more node as theirs."""
+    parent, top = np.full(order.size, order.size), np.full(order.size, order.size)
     for j in range(order.size):
-        visited[j] = j
         for k in range(starts[order[j]], starts[order[j] + 1]):
             i = rank[rows[k]]
-            while i < j and visited[i] != j:
-                if parent[i] < 0:
+            while i < j:
+                above = top[i]
+                top[i] = j
+                if above == order.size:
                     parent[i] = j
-                work += 2 * counts[i] + 1
-                filled, counts[i], visited[i] = filled + 1, counts[i] + 1, j
-                i = parent[i]
-        if filled > limit:
-            return np.inf, np.inf
-    return filled, work
+                i = above
+    return parent
+
+
+@kernel(effort=4000, price=6e8)
+def _column_counts(starts: Array, rows: Array, order: Array, rank: Array, parent: Array) -> Array:
+    """Below the diagonal, after Gilbert, Ng and Peyton. The time does not depend on the factor's size.
+
+    Row i of the factor is the union of the paths up the tree from the entries of row i. Each such entry adds
+    one to its column and to those above it, and one is taken off where its path meets the one before.
+    """
+    n = order.size
+    sizes, free, postorder = np.ones(n + 1, np.int64), np.zeros(n + 1, np.int64), np.empty(n, np.int64)
+    for j in range(n):
+        sizes[parent[j]] += sizes[j]
+    for j in range(n - 1, -1, -1):  # a subtree takes the next free places among those of its parent's
+        free[j] = free[parent[j]]
+        free[parent[j]] += sizes[j]
+        postorder[free[j] + sizes[j] - 1] = j
+    counts, previous, joined = np.zeros(n + 1), np.arange(n), np.arange(n + 1)
+    for place in range(n):
+        j = postorder[place]
+        for k in range(starts[order[j]], starts[order[j] + 1]):
+            i = rank[rows[k]]
+            if i > j:
+                meeting = previous[i]
+                while joined[meeting] != meeting:
+                    joined[meeting] = joined[joined[meeting]]
+                    meeting = joined[meeting]
+                counts[j] += 1
+                counts[meeting] -= 1
+                previous[i] = j
+        joined[j] = parent[j]
+    for j in range(n):
+        counts[parent[j]] += counts[j]
+    return counts[:n]

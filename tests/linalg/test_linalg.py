@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from proxform.linalg.factor_size import factor_size
+from proxform.linalg.factor_size import _column_counts, _tree, factor_size
 from proxform.linalg.gram import Gram
 from proxform.linalg.plans import best_plan
 from proxform.linalg.systems import Bordered, saddle_matrix
@@ -74,3 +74,12 @@ def test_blas_threads_follow_the_youngest_block_and_come_back():
             assert threads() == {1}
             raise ZeroDivisionError
         assert threads() == before
+
+
+@pytest.mark.parametrize("density", [0.005, 0.03, 0.2])
+def test_column_counts_are_those_of_a_cholesky_factor(density, rng):
+    A = sp.random_array((80, 80), density=density, rng=rng)
+    M, order = sp.csc_array(4 * sp.diags_array(1 + (A + A.T).sum(axis=0)) - A - A.T), rng.permutation(80)
+    graph = M.indptr.astype(int), M.indices.astype(int), order, np.argsort(order)
+    L = np.linalg.cholesky(M.toarray()[order][:, order])
+    assert (_column_counts(*graph, _tree(*graph)) == np.count_nonzero(L, axis=0) - 1).all()

@@ -22,6 +22,8 @@ from proxform.backends.transforms.presolve import presolved
 from proxform.backends.workspace import Workspace
 from proxform.modeling.options import parse
 from proxform.modeling.reports.watching import Observer
+from proxform.reductions.constants import nodes_of
+from proxform.reductions.source import Source
 
 
 def thin(rng, m, n, per_column):
@@ -221,3 +223,11 @@ def test_a_masked_square_leaves_no_empty_rows(rng):
     x, mask = cp.Variable(50), rng.random(50) < 0.5
     objective = cp.Minimize(cp.sum_squares(cp.multiply(mask, x) - 2))
     assert form_of(objective).h.size == 0 and solved(objective).value == pytest.approx(4 * (~mask).sum())
+
+
+def test_a_complex_sum_of_squares_has_few_nodes(rng):
+    X, target = cp.Variable((200, 3), complex=True), rng.standard_normal((200, 3)) + 2j
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - target) + cp.sum_squares(X)))
+    assert len(list(nodes_of(Source(problem, False, None).inner))) < 100
+    problem.solve(solver="PDHG")
+    np.testing.assert_allclose(X.value, target / 2, atol=1e-5)

@@ -12,7 +12,7 @@ import numpy as np
 from proxform.arrays import Array, dot, largest, norm
 from proxform.atoms.blocks import Blocks
 from proxform.backends.checks.confirmation import confirmation, stake
-from proxform.backends.checks.duality_gap import worst_entry
+from proxform.backends.checks.duality_gap import largest_gain, worst_entry
 from proxform.backends.checks.estimate import TIGHT, Guess
 from proxform.backends.checks.residuals import Candidate, Errors
 from proxform.backends.checks.terms import ROUNDING, Terms, terms_at
@@ -38,7 +38,7 @@ def judge(form: ProxForm, at: Candidate, guess: Guess, eps: float) -> Errors:
         errors = errors._replace(primal=max(errors.primal, form.audit(at.x, at.objective)))
     if errors.worst <= eps and form.convex:
         errors = errors._replace(gap=max(errors.gap, multiplier_error(form, at, terms, eps)))
-    if errors.worst <= eps and form.convex:
+    if errors.worst <= eps and form.convex and not gap_is_proved(form, at, terms, guess, eps):
         errors = errors._replace(dual=max(errors.dual, hidden_error(form, at, terms, guess, eps)))
     return errors
 
@@ -156,6 +156,12 @@ def multiplier_error(form: ProxForm, at: Candidate, terms: Terms, eps: float) ->
             move = part.prox(z + step * y, step) - z
             gain += dot(move, move / step) + abs(dot(y * part.spread(lambda b: b.atom.is_set, bool), move))
     return gain / terms.objective if gain == gain else np.inf
+
+
+def gap_is_proved(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> bool:
+    """Then no direction can hide a gain, however weak it is."""
+    rest = sum(map(abs, terms.excesses))
+    return form.is_bounded and largest_gain(form, at) + rest <= eps * stake(form, at, terms, guess)
 
 
 def hidden_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> float:

@@ -167,7 +167,7 @@ def _is_time(p: Progress, action: Action, first: float, growth: float) -> bool:
 
 
 def _review_is_due(p: Progress, action: Action) -> bool:
-    first = max(FIRST_REVIEW, WAIT * p.search / p.plain_step)
+    first = max(FIRST_REVIEW, WAIT * p.search / min(p.step, p.plain_step))
     return (p.is_stuck or p.tightening > 1) and _is_time(p, action, first, REVIEWS)
 
 

@@ -37,6 +37,10 @@ class ToReal(hooks.Complex2Real):
                 return expr.copy(real), None
             if isinstance(expr, cp.Pnorm) and expr.p == 2 and expr.axis is None:
                 return cp.reshape(cp.norm2(side_by_side(real[0], imag[0])), expr.shape, order="F"), None
+        if type(expr) is cp.quad_over_lin and not is_real and imag[1] is None and expr.size == 1:
+            # CVXPY would stack the rows of a matrix one by one.
+            squares = cp.quad_over_lin(side_by_side(real[0], imag[0]), real[1])
+            return cp.reshape(squares, expr.shape, order="F"), None
         if type(expr) is cp.MulExpression and (parts := _by_fft(expr, real, imag)):
             return parts
         return super().canonicalize_expr(expr, real, imag, *rest)
