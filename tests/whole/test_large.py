@@ -23,7 +23,7 @@ from proxform.backends.workspace import Workspace
 from proxform.modeling.options import parse
 from proxform.modeling.reports.watching import Observer
 from proxform.reductions.constants import nodes_of
-from proxform.reductions.source import Source
+from proxform.reductions.matching.complex_parts import ToReal
 
 
 def thin(rng, m, n, per_column):
@@ -228,6 +228,6 @@ def test_a_masked_square_leaves_no_empty_rows(rng):
 def test_a_complex_sum_of_squares_has_few_nodes(rng):
     X, target = cp.Variable((200, 3), complex=True), rng.standard_normal((200, 3)) + 2j
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X - target) + cp.sum_squares(X)))
-    assert len(list(nodes_of(Source(problem, False, None).inner))) < 100
+    assert len(list(nodes_of(ToReal().apply(problem)[0]))) < 100
     problem.solve(solver="PDHG")
     np.testing.assert_allclose(X.value, target / 2, atol=1e-5)
