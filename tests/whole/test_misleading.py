@@ -5,7 +5,12 @@ import functools
 import cvxpy as cp
 import numpy as np
 import pytest
-from support import report, solve_tightly, solved
+from support import form_of, report, solve_tightly, solved
+
+from proxform.backends.checks import verdicts
+from proxform.backends.checks.residuals import complete
+from proxform.backends.workspace import Workspace
+from proxform.form import Point
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:.* stopped after")
 
@@ -138,6 +143,16 @@ def test_an_extreme_number_is_solved_or_named(number, solver):
 def test_an_atom_without_a_complex_form_is_named():
     with pytest.raises(cp.SolverError, match="tr_inv of a complex"):
         solved(cp.Minimize(cp.tr_inv(cp.Variable((2, 2), hermitian=True))))
+
+
+def test_the_objective_that_sets_the_margin_is_the_users():
+    """z is off by 1e-4, which a slope of 1e8 turns into an objective of 1e4. x is far from optimal."""
+    x = cp.Variable(2)
+    form = form_of(cp.Minimize(1e8 * (cp.max(x) - cp.min(x)) + cp.abs(cp.sum(x) - 1)))
+    work, x = Workspace(form, 1e-6), np.array([0.2, 0.2])
+    at = complete(form, work.scaling, Point(x, np.full(form.h.size, 5e7), form.K.apply(x) + 1e-4, x.copy))
+    assert at.objective > 1e3
+    assert verdicts.tested(work, at).at.objective == pytest.approx(0.6)
 
 
 def test_a_nan_is_named_with_its_index():

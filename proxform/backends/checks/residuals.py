@@ -84,3 +84,15 @@ def complete(form: ProxForm, scaling: Scaling, point: Point) -> Candidate:
         else 0.0
     )
     return Candidate(x, y, z, s, gradient, Kx - z, gradient + s + Kty, objective, moved)
+
+
+def objective_at_x(form: ProxForm, at: Candidate, eps: float) -> float:
+    """With the finite functions at Kx. Under a huge slope, their value at z can be far from the user's."""
+    if not abs(dot(at.y * ~form.h.restricted, at.r_primal)) > eps * abs(at.objective):
+        return at.objective
+    total, Kx = form.f.value(at.x) + form.g.value_at(at.x, at.s), form.K.apply(at.x)
+    for block in form.h:
+        if not (atom := block.atom).is_set:
+            u = block.argument(Kx if atom.finite else at.z)
+            total += atom.value(u) if atom.finite else atom.value_at(u, at.y[block.where])
+    return total

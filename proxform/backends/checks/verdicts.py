@@ -6,7 +6,7 @@ import numpy as np
 
 from proxform.arrays import Array, norm
 from proxform.backends.checks.estimate import estimate, guess_sizes
-from proxform.backends.checks.residuals import Candidate, Errors, complete
+from proxform.backends.checks.residuals import Candidate, Errors, complete, objective_at_x
 from proxform.backends.checks.termination import SLACK, judge, objective_noise, terms_at
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
@@ -33,6 +33,7 @@ def estimated(work: Workspace, point: Point) -> Verdict:
 
 
 def tested(work: Workspace, at: Candidate) -> Verdict:
+    at = at._replace(objective=objective_at_x(work.form, at, work.eps))
     errors = judge(work.form, at, guess_sizes(work.form, work.scaling, at), work.eps)
     return Verdict(at, errors, passed=errors.worst <= work.eps)
 
