@@ -18,23 +18,25 @@ IMAGE_EPS, IMAGE_ERROR = 1e-4, 1e-3  # PDHG's eps, and how near to its objective
 
 def equations(draw, size):
     A = draw.thin(int(8000 * size), int(20_000 * size), 12)
-    x = cp.Variable(A.shape[1], nonneg=True)
-    return minimise(draw.random.uniform(0.1, 1, x.size) @ x, A @ x == A @ draw.spikes(x.size, 0.6) ** 2)
+    x = cp.Variable(A.shape[1])
+    return minimise(
+        draw.random.uniform(0.1, 1, x.size) @ x, A @ x == A @ draw.spikes(x.size, 0.6) ** 2, x >= 0
+    )
 
 
 def cover(draw, size):
     A = abs(draw.thin(int(15_000 * size), int(60_000 * size), 30)).sign()
-    x = cp.Variable(A.shape[1], nonneg=True)
-    return minimise(draw.random.uniform(1, 50, x.size) @ x, A @ x >= 1)
+    x = cp.Variable(A.shape[1])
+    return minimise(draw.random.uniform(1, 50, x.size) @ x, A @ x >= 1, x >= 0)
 
 
 def assignment(draw, size):
     """Each job is offered to five machines, whose hours are limited."""
     jobs, machines = int(30_000 * size), int(600 * size)
     hours = abs(draw.thin(5 * jobs, machines, 1)).T
-    X = cp.Variable((5, jobs), nonneg=True)
+    X = cp.Variable((5, jobs))
     x, pay = cp.vec(X, order="F"), hours.sum(axis=0) * draw.random.uniform(1, 2, 5 * jobs)
-    return minimise(-pay @ x, hours @ x <= 0.15 * hours.sum(axis=1), cp.sum(X, axis=0) <= 1)
+    return minimise(-pay @ x, hours @ x <= 0.15 * hours.sum(axis=1), cp.sum(X, axis=0) <= 1, x >= 0)
 
 
 class Picture:

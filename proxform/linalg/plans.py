@@ -22,6 +22,7 @@ from proxform.operators import Operator, Sparse
 SLIGHT = 1500  # operations for each nonzero: a factor this cheap costs less than an exact count
 SHORT = 3  # nonzeros in a row or a column
 BORDER = 5e4  # entries in full rows, from which they are kept out of a sparse factor
+LARGEST = 15_000  # the order of a dense factor: far beyond it, OpenBLAS can crash on several threads
 
 
 class Plan(NamedTuple):
@@ -48,7 +49,7 @@ def dense_plan(K: Operator, P: Operator | None) -> Plan | None:
     (m, n), entries = K.shape, K.entries + (0 if P is None else P.entries)
     plans = []
     for make, side, other, products in ((Normal, n, m, 0), (Woodbury, m, n, 2)):
-        if side and (make is Normal or P is None) and fits(24 * side**2 + 24 * entries):
+        if 0 < side <= LARGEST and (make is Normal or P is None) and fits(24 * side**2 + 24 * entries):
             solve = costs.dense_solve(side) + products * (K.cost + costs.OPERATOR_CALL)
             plans.append(Plan(make, costs.dense_factor(side, other, K.entries), solve))
     return min(plans, key=lambda plan: plan.cost, default=None)

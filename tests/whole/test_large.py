@@ -20,6 +20,7 @@ from proxform.backends.checks.verdicts import estimated
 from proxform.backends.pdhg import default, fused
 from proxform.backends.transforms.presolve import presolved
 from proxform.backends.workspace import Workspace
+from proxform.linalg.gram import Gram
 from proxform.modeling.options import parse
 from proxform.modeling.reports.watching import Observer
 from proxform.reductions.constants import nodes_of
@@ -231,3 +232,16 @@ def test_a_complex_sum_of_squares_has_few_nodes(rng):
     assert len(list(nodes_of(ToReal().apply(problem)[0]))) < 100
     problem.solve(solver="PDHG")
     np.testing.assert_allclose(X.value, target / 2, atol=1e-5)
+
+
+def test_a_dense_factor_of_few_rows_is_not_taken_for_the_conic_form(rng, monkeypatch):
+    """The folded sums become rows there, so its dense factor would be a hundred times as wide."""
+    orders, original = [], Gram.__init__
+    monkeypatch.setattr(
+        Gram, "__init__", lambda self, A, *rest: orders.append(A.shape[1]) or original(self, A, *rest)
+    )
+    X = cp.Variable((4, 2000), nonneg=True)
+    x, use = cp.vec(X, order="F"), sp.random_array((20, 8000), density=0.05, rng=rng)
+    problem = cp.Problem(cp.Maximize(rng.random(8000) @ x), [use @ x <= 10, cp.sum(X, axis=0) <= 1])
+    problem.solve(solver="PDHG", factor=True, polish=True, working_sets=False)
+    assert problem.status == "optimal" and max(orders) == 20

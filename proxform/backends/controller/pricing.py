@@ -12,10 +12,11 @@ from proxform.form import Point
 from proxform.free_memory import fits
 from proxform.linalg.factor_size import OverBudget
 from proxform.linalg.plans import Plan, dense_plan, sparse_plan
-from proxform.linalg.systems import QuasiDefinite
+from proxform.linalg.systems import Bordered, QuasiDefinite
 
 FREE = 3  # a factor of a tall matrix that costs so few steps counts as free
 DENSE = 3  # times cheaper than a sparse factor, for interior points: a dense one squares the condition
+ALIKE = 4  # a dense factor of the conic form that costs at most so many of K's needs no comparison
 ORDERINGS = 5  # a run with a factor that needs a nested dissection costs at least so many of those
 LINEAR = 2.5  # times the usual steps with a factor, on a linear program
 BY_DENSE = 0.1  # of a dense factor's price: a run that has cost this much may price a sparse one
@@ -80,13 +81,12 @@ class PolishOffer:
 
     def _plan(self, saddle: Saddle, budget: float) -> Plan | None:
         A, P, known = saddle.rest, saddle.program.P, self.work.kept.plan
-        if (
-            known
-            and not saddle.turned.blocks
-            and (known.make is QuasiDefinite or A.shape[1] == self.work.form.size)
-        ):
-            return known
         full = dense_plan(A, P)
+        if known and not saddle.turned.blocks:  # the conic form has K's pattern, but may have far more rows
+            if known.make is QuasiDefinite or (known.make is Bordered and A.shape[1] == self.work.form.size):
+                return known
+            if full and full.cost <= ALIKE * known.cost:
+                return full
         return sparse_plan(A, P, np.inf if full is None else DENSE * full.cost + 1e7, budget) or full
 
     def accept(self, near: Point | None) -> InteriorPoint:
