@@ -245,3 +245,11 @@ def test_a_dense_factor_of_few_rows_is_not_taken_for_the_conic_form(rng, monkeyp
     problem = cp.Problem(cp.Maximize(rng.random(8000) @ x), [use @ x <= 10, cp.sum(X, axis=0) <= 1])
     problem.solve(solver="PDHG", factor=True, polish=True, working_sets=False)
     assert problem.status == "optimal" and max(orders) == 20
+
+
+def test_a_linear_program_with_a_folded_simplex_takes_halperns_cycles(rng):
+    X = cp.Variable((4, 5000), nonneg=True)
+    x, use = cp.vec(X, order="F"), sp.random_array((50, X.size), density=0.02, rng=rng)
+    problem = cp.Problem(cp.Maximize(rng.random(X.size) @ x), [use @ x <= 10, cp.sum(X, axis=0) <= 1])
+    problem.solve(solver="PDHG", factor=False, polish=False, working_sets=False, eps=1e-2)
+    assert problem.solver_stats.extra_stats.phases[0].acceleration == "Halpern iteration"

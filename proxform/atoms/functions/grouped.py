@@ -47,6 +47,7 @@ class NormInf(Atom):
     """max |xⱼ|"""
 
     name, rule = "∞-norm", "clipping at a searched level"
+    polyhedral = True
     effort = 20.0
 
     def values(self, X: Array) -> Array:
@@ -70,6 +71,7 @@ class SumLargest(Atom):
 
     k: float
     name, rule = "sum of the largest", "clipping at a searched level"
+    polyhedral = True
     effort = 20.0
 
     def values(self, X: Array) -> Array:
