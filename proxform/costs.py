@@ -16,6 +16,7 @@ ROUND_TRIP = 2e7  # what Dask's scheduler adds to a product
 # For each entry. One nonzero of a sparse product is the unit.
 DENSE_ENTRY = 0.2  # of a dense product
 VECTOR_ENTRY = 4  # of x and of y, in the vector updates of a step
+HISTORY = 15  # the same, in Anderson's extrapolation
 MEASURED_ENTRY = 80  # the same, in one estimate of the errors
 EIGENVALUES = 100  # of a matrix of moderate order that is decomposed
 COUNTING = 300  # of a sparse matrix whose factor's entries are counted under a simple ordering

@@ -115,7 +115,7 @@ class ProxForm:
     @property
     def is_polyhedral(self) -> bool:
         """Whether it is a linear or a quadratic program."""
-        return all(b.atom.linear or b.atom.polyhedral or b.atom.quadratic for b in (*self.g, *self.h))
+        return all(block.atom.linear or block.atom.quadratic for block in (*self.g, *self.h))
 
     @cached_property
     def bounds(self) -> tuple[Array, Array, Array]:

@@ -49,7 +49,6 @@ class Atom(ABC):
     degree: ClassVar[float] = 1  # far from zero, φ grows like this power
     any_steps: ClassVar[bool] = False  # the entries of a group may each have their own step
     linear: ClassVar[bool] = False  # a model of such atoms alone is a linear program
-    polyhedral: ClassVar[bool] = False  # a group of it can be written as a linear program
     quadratic: ClassVar[bool] = False  # φ is ½x²
     kinked: ClassVar[bool] = False  # it has a `subdifferential`, with kinks or bounds that hold entries still
     flat: ClassVar[bool] = False  # it has a `slack`, with linear pieces that hold multipliers still

@@ -70,6 +70,7 @@ MODELS = {
 @pytest.fixture
 def as_if_large(monkeypatch):
     monkeypatch.setattr(default, "LONG", 0)
+    monkeypatch.setattr(default, "TRIAL", 0)
     monkeypatch.setattr(default, "LEAN", np.inf)
     monkeypatch.setattr(fused, "CHUNK", 200)
 
@@ -247,9 +248,9 @@ def test_a_dense_factor_of_few_rows_is_not_taken_for_the_conic_form(rng, monkeyp
     assert problem.status == "optimal" and max(orders) == 20
 
 
-def test_a_linear_program_with_a_folded_simplex_takes_halperns_cycles(rng):
-    X = cp.Variable((4, 5000), nonneg=True)
-    x, use = cp.vec(X, order="F"), sp.random_array((50, X.size), density=0.02, rng=rng)
+def test_a_model_with_costly_proxes_keeps_andersons_history(rng):
+    X = cp.Variable((4, 50_000), nonneg=True)
+    x, use = cp.vec(X, order="F"), sp.random_array((50, X.size), density=0.01, rng=rng)
     problem = cp.Problem(cp.Maximize(rng.random(X.size) @ x), [use @ x <= 10, cp.sum(X, axis=0) <= 1])
     problem.solve(solver="PDHG", factor=False, polish=False, working_sets=False, eps=1e-2)
-    assert problem.solver_stats.extra_stats.phases[0].acceleration == "Halpern iteration"
+    assert problem.solver_stats.extra_stats.phases[0].acceleration == "Anderson acceleration"

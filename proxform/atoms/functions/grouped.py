@@ -47,7 +47,6 @@ class NormInf(Atom):
     """max |xⱼ|"""
 
     name, rule = "∞-norm", "clipping at a searched level"
-    polyhedral = True
     effort = 20.0
 
     def values(self, X: Array) -> Array:
@@ -71,7 +70,6 @@ class SumLargest(Atom):
 
     k: float
     name, rule = "sum of the largest", "clipping at a searched level"
-    polyhedral = True
     effort = 20.0
 
     def values(self, X: Array) -> Array:

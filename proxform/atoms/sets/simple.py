@@ -78,7 +78,6 @@ class Slab(Set):
     lower: Array
     upper: Array
     name, rule = "simplex or halfspace", "clipping after a searched shift"
-    polyhedral = True
     any_steps, kinked, effort = True, True, 15.0
 
     @cached_property
@@ -158,7 +157,6 @@ class Ball1(Set):
 
     radius: Array
     name, rule = "1-norm ball", "soft threshold at a searched level"
-    polyhedral = True
     any_steps, effort = True, 20.0
 
     def prox(self, v: Array, step: Array) -> Array:

@@ -11,6 +11,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from proxform import costs
 from proxform.backends.method import Method
 from proxform.backends.metrics.base import Step
 from proxform.backends.metrics.diagonal import DiagonalMetric
@@ -25,8 +26,9 @@ from proxform.form import Point
 from proxform.linalg.plans import Plan
 
 # Fused steps without a history replace Anderson's if u has so many entries, and a step so few nanoseconds
-# for each. The history would then make a step several times as long.
+# for each, mostly outside the proxes. The history would then make a step several times as long.
 LONG, LEAN = 15_000, 40
+TRIAL, SHORTEST_TRIAL = 2e8, 50  # nanoseconds of Anderson's steps come first, if those buy so many
 STAGE = 10  # such steps between two that are measured, at least
 WAIT = 1.3  # after steps that were too long, the run grows by this factor before they are lengthened again
 
@@ -51,9 +53,11 @@ class RestartedPDHG(Method):
         x, y = self.metric.enter(start)
         self.anchor, self.fused = Step(x, y, self.metric.rows(x)), Fused(self.metric)
         size = sum(work.form.K.shape)
-        self.lean = self.fused.possible and size > LONG and self.cost < LEAN * size
-        if self.lean:
-            self.cost, self.metric.stage = self.cost / 2, STAGE
+        self.lean_from = np.inf
+        proxes = sum(block.atom.cost for block in (*work.form.g, *work.form.h))
+        if self.fused.possible and size > LONG and 2 * proxes < self.cost < LEAN * size:
+            self.lean_from, self.cost = TRIAL // (self.cost + costs.HISTORY * size), self.cost / 2
+            self.lean_from *= self.lean_from >= SHORTEST_TRIAL
         self.cycle, self.twin = self.new_cycle(failed=False), Twin(self.metric)
 
     def step(self) -> None:
@@ -94,10 +98,12 @@ class RestartedPDHG(Method):
         self.cycle = self.new_cycle(end.failed)
 
     def new_cycle(self, failed: bool) -> Cycle:
-        if self.anderson and self.lean and not self.metric.form.is_polyhedral:
+        if lean := self.total >= self.lean_from:
+            self.metric.stage = STAGE
+        if self.anderson and lean and not self.metric.form.is_polyhedral:
             self.acceleration = "over-relaxation"
             return OverRelaxation(self.metric, self.anchor, self.total)
-        if self.anderson and not (failed or self.lean):
+        if self.anderson and not (failed or lean):
             with suppress(MemoryError):  # Halpern's iteration needs no history
                 cycle, self.acceleration = (
                     Anderson(self.metric, self.anchor, self.total),
