@@ -26,7 +26,7 @@ class Candidate(NamedTuple):
     gradient: Array
     r_primal: Array
     r_dual: Array
-    objective: float  # with h taken at z
+    objective: float  # with h taken at z, until the test moves it by `objective_at_x`
     moved: float = 0.0  # the squared relative distance from a strict point, which counts as a dual error
 
     @property

@@ -56,8 +56,8 @@ class RestartedPDHG(Method):
         self.lean_from = np.inf
         proxes = sum(block.atom.cost for block in (*work.form.g, *work.form.h))
         if self.fused.possible and size > LONG and 2 * proxes < self.cost < LEAN * size:
-            self.lean_from, self.cost = TRIAL // (self.cost + costs.HISTORY * size), self.cost / 2
-            self.lean_from *= self.lean_from >= SHORTEST_TRIAL
+            trial = TRIAL // (self.cost + costs.HISTORY * size)
+            self.lean_from, self.cost = trial if trial >= SHORTEST_TRIAL else 0, self.cost / 2
         self.cycle, self.twin = self.new_cycle(failed=False), Twin(self.metric)
 
     def step(self) -> None:
