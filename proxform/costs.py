@@ -11,6 +11,7 @@ STEERING = 40_000  # the extrapolation after a step, and the step's share of the
 MEASUREMENT = 200_000  # the interpreter's part of one estimate of the errors
 PROX_CALL = 3000
 OPERATOR_CALL = 2000
+CONIC_FORM = 1.5e6  # to make one, with its linear system
 ROUND_TRIP = 2e7  # what Dask's scheduler adds to a product
 
 # For each entry. One nonzero of a sparse product is the unit.
@@ -27,7 +28,9 @@ FLOP = 0.025  # one floating-point operation of dense linear algebra
 
 # Kernels.
 NUMBA_START, COMPILING, LOADING = 4e8, 4e8, 1e7  # its import; one kernel, afresh or from the cache
-COMPILING_THE_LOOP, INTERPRETED_STEP = 8e9, 70_000  # and what a step loses without that loop
+COMPILING_THE_LOOP = 4e9  # with the kernels that it calls
+INTERPRETED_STEP, INTERPRETED_INTERIOR = 70_000, 3e5  # what a step loses without its loop
+LIBRARY = 50_000  # what a call of qdldl loses beside the compiled factor, whatever its size
 NUMPY_CALLS, NUMPY_ENTRY = 3000, 1.5  # what a kernel's NumPy twin loses, in a call and for each entry
 PYTHON_ENTRY = 2000  # what its loop loses as plain Python
 
@@ -61,7 +64,8 @@ def dense_solve(order: int) -> float:
 
 def sparse_factor(order: int, entries: float, operations: float) -> tuple[float, float, float]:
     """To compute a sparse factor with so many entries, to solve with it, and to set it up."""
-    return 6e4 + 30 * order + 8 * entries + 0.35 * operations, 3000 + 10 * order + 1.6 * entries, 60 * entries
+    factor, solve = 1e4 + 20 * order + 4 * entries + 0.2 * operations, 3000 + 5 * order + entries
+    return factor, solve, 5e5 + 60 * entries + 0.35 * operations
 
 
 def border(rows: int, columns: int, solve: float) -> tuple[float, float]:
@@ -69,9 +73,9 @@ def border(rows: int, columns: int, solve: float) -> tuple[float, float]:
     return rows * solve + 2 * FLOP * rows**2 * columns, 2e4 + 2 * solve + 0.4 * rows * columns
 
 
-def interior_step(entries: float, curved_kinds: int = 0) -> float:
+def interior_step(entries: float, curved_kinds: int = 0, compiled: bool = False) -> float:
     """Without its factor and its solves, for a conic form with so many nonzeros and kinds of curved cone."""
-    return 4e5 + 6e5 * curved_kinds + 30 * entries
+    return 3e4 + 10 * entries if compiled else 4e5 + 6e5 * curved_kinds + 30 * entries
 
 
 def sparse_search(entries: float) -> float:

@@ -112,7 +112,7 @@ class Kernel:
             )
         _HELPERS.clear()
         liberties = {"contract", "reassoc"} if self.summing else {"contract"}
-        options = {"nogil": True, "error_model": "numpy", "fastmath": liberties}
+        options = {"nogil": True, "error_model": "numpy", "fastmath": liberties, "no_cfunc_wrapper": True}
         try:
             dispatcher = numba.njit(cache=True, **options)(self.loop)
         except RuntimeError:  # no folder to cache in is writable

@@ -106,7 +106,7 @@ class Atom(ABC):
         return self.prox(V.ravel(), t.repeat(self.width)).reshape(V.shape)
 
     def compiled_prox(self) -> tuple[Kernel, list[Array]] | None:
-        """The prox as a kernel that the compiled loop can call, with its data. See `prox_calls.py`."""
+        """The prox as a kernel that the compiled loop can call, with its data. See `routines.py`."""
         return None
 
     def gradient(self, x: Array) -> Array:

@@ -1,16 +1,28 @@
 """What one solve keeps for the next solve of the same problem. It only guides the steps."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from proxform.arrays import Array
+from proxform.arrays import Array, Matrix
 from proxform.backends.scaling.sizes import Scaling
 from proxform.form import Point, ProxForm
 from proxform.linalg.plans import Plan
 from proxform.linalg.systems import System
 from proxform.operators import Operator
+
+
+class Ordering(NamedTuple):
+    """The factor of an interior-point run, and the matrix of its conic form."""
+
+    plan: Plan
+    system: System
+    matrix: Matrix
+
+    def fits(self, other: Matrix) -> bool:
+        own = self.matrix
+        return np.array_equal(own.indptr, other.indptr) and np.array_equal(own.indices, other.indices)
 
 
 @dataclass
@@ -25,6 +37,7 @@ class Kept:
     planned: bool = False
     plan: Plan | None = None  # the cheapest factor, if any fits
     system: System | None = None
+    interior: Ordering | None = None
     omega: dict[str, float] = field(default_factory=dict)  # the primal weight, by the metric's name
     row_weights: Array | None = None
     polished: bool = False  # the latest run needed the interior-point method

@@ -1,129 +1,105 @@
-"""Matrices and factors as plain arrays, with the products and solves that a compiled loop needs."""
-
-from typing import TypeAlias
+"""Products and solves as routines, which a compiled loop calls with a vector and the place for the result."""
 
 import numpy as np
 import scipy.sparse as sp
 
-from proxform.arrays import Array
+from proxform.arrays import Array, Matrix
 from proxform.kernels import kernel
+from proxform.linalg.ldl import Lines
 from proxform.linalg.systems import Normal, QuasiDefinite, System, Woodbury
 from proxform.operators import Operator
+from proxform.routines import VECTOR, Routine, routine
 
-Stored: TypeAlias = tuple[Array, Array, Array, Array]  # sparse rows (starts, columns, values), or else dense
-Factor: TypeAlias = tuple[int, Stored, Array, Array]  # its kind, Lᵀ by rows, a diagonal, and an order
-
-SPARSE, NORMAL, WOODBURY = range(3)
-NO_INDEX, NO_VALUES, NOT_DENSE = np.zeros(0, np.uint32), np.zeros(0), np.zeros((0, 0))
-NO_MATRIX: Stored = NO_INDEX, NO_INDEX, NO_VALUES, NOT_DENSE
-NO_FACTOR: Factor = SPARSE, NO_MATRIX, NO_VALUES, NO_INDEX
+NO_LINES: Lines = np.zeros(0, np.uint64), np.zeros(0, np.uint32), VECTOR, VECTOR
+NOTHING: Routine = 0, NO_LINES
 
 
-def stored(A: Operator | None) -> Stored:
-    """It is made once for each map."""
-    if A is not None and "_stored" not in vars(A):
+def products_of(A: Operator | None) -> tuple[Routine, Routine]:
+    """The first puts Ax in its place, and the second adds Aᵀy to what is there."""
+    if A is None:
+        return NOTHING, NOTHING
+    if (lines := vars(A).get("_lines")) is None:
         M = A.matrix()
-        vars(A)["_stored"] = _sparse(M.tocsr()) if sp.issparse(M) else _dense(M)
-    return NO_MATRIX if A is None else vars(A)["_stored"]
-
-
-def _sparse(M: sp.sparray) -> Stored:
-    return (
-        M.indptr.astype(np.uint32),
-        M.indices.astype(np.uint32),
-        np.require(M.data, float, ["C", "W"]),
-        NOT_DENSE,
+        lines = vars(A)["_lines"] = _sparse(M.tocsr()) if sp.issparse(M) else _dense(M)
+    product, adjoint = (
+        (_sparse_product, _sparse_adjoint) if lines[0].size else (_dense_product, _dense_adjoint)
     )
+    return routine(product, lines, VECTOR, VECTOR), routine(adjoint, lines, VECTOR, VECTOR)
 
 
-def _dense(M: Array) -> Stored:
-    return NO_INDEX, NO_INDEX, NO_VALUES, np.require(M, float, ["C", "W"])
+def solve_of(system: System) -> Routine:
+    """With its latest factor, unrefined. Of Woodbury's formula, it is only the solve in the middle."""
+    if isinstance(system, QuasiDefinite):
+        return system.compiled().routines()[1]
+    assert isinstance(system, Normal | Woodbury)
+    return routine(_cholesky_solve, _dense(system.gram.G), VECTOR, VECTOR)
 
 
-def factor_of(system: System) -> Factor | None:
-    """It is made once for each factorisation. None if the loop has no solve for this kind."""
-    if system.arrays is None and isinstance(system, QuasiDefinite):
-        L, pivots, order = system.ldl.factors()
-        system.arrays = SPARSE, _sparse(L), 1 / pivots, order.astype(np.uint32)
-    elif system.arrays is None and isinstance(system, Normal | Woodbury):
-        kind = NORMAL if isinstance(system, Normal) else WOODBURY
-        system.arrays = kind, _dense(system.gram.G), 1 / system.d, NO_INDEX
-    return system.arrays
+def has_solve(system: System) -> bool:
+    return isinstance(system, QuasiDefinite | Normal | Woodbury)
 
 
-@kernel(summing=True)
-def product(A: Stored, x: Array, size: int) -> Array:
-    """Ax, which has `size` entries."""
-    (starts, columns, values, full), out = A, np.zeros(size)
-    for i in range(len(full)):
-        total, row = 0.0, full[i]
-        for j in range(x.size):
-            total += row[j] * x[j]
-        out[i] = total
-    for i in range(starts.size - 1):
+def _flat(entries: Array) -> Array:
+    return np.require(entries, float, ["C", "W"]).ravel()
+
+
+def _sparse(M: Matrix) -> Lines:
+    return M.indptr.astype(np.uint64), M.indices.astype(np.uint32), _flat(M.data), VECTOR
+
+
+def _dense(M: Array) -> Lines:
+    return NO_LINES[0], NO_LINES[1], _flat(M), VECTOR
+
+
+@kernel()
+def _sparse_product(lines: Lines, x: Array, out: Array) -> None:
+    starts, columns, values, _ = lines
+    for i in range(out.size):
         total = 0.0
         for k in range(starts[i], starts[i + 1]):
             total += values[k] * x[columns[k]]
         out[i] = total
-    return out
 
 
 @kernel()
-def adjoint(A: Stored, y: Array, size: int) -> Array:
-    (starts, columns, values, full), out = A, np.zeros(size)
-    for i in range(len(full)):
-        weight, row = y[i], full[i]
-        for j in range(size):
-            out[j] += weight * row[j]
-    for i in range(starts.size - 1):
+def _sparse_adjoint(lines: Lines, y: Array, out: Array) -> None:
+    starts, columns, values, _ = lines
+    for i in range(y.size):
         weight = y[i]
         for k in range(starts[i], starts[i + 1]):
             out[columns[k]] += values[k] * weight
-    return out
 
 
 @kernel(summing=True)
-def _cholesky_solve(U: Array, r: Array) -> Array:
-    """With UᵀU."""
-    x = r.copy()
-    for i in range(x.size):
-        x[i] /= U[i, i]
-        known, row, rest = x[i], U[i, i + 1 :], x[i + 1 :]
-        for j in range(rest.size):
-            rest[j] -= known * row[j]
-    for i in range(x.size - 1, -1, -1):
-        total, row, rest = 0.0, U[i, i + 1 :], x[i + 1 :]
-        for j in range(rest.size):
-            total += row[j] * rest[j]
-        x[i] = (x[i] - total) / U[i, i]
-    return x
+def _dense_product(lines: Lines, x: Array, out: Array) -> None:
+    for i in range(out.size):
+        total, row = 0.0, lines[2][i * x.size :]
+        for j in range(x.size):
+            total += row[j] * x[j]
+        out[i] = total
 
 
 @kernel()
-def solve(factor: Factor, K: Stored, r: Array) -> Array:
-    """As `System.solve` does, without the refinement."""
-    (kind, (starts, rows, values, U), inverse, order), x = factor, np.empty(r.size)
-    if kind == NORMAL:
-        return _cholesky_solve(U, r)
-    if kind == WOODBURY:
-        for j in range(r.size):
-            x[j] = inverse[j] * r[j]
-        back = adjoint(K, _cholesky_solve(U, product(K, x, len(U))), r.size)
-        for j in range(r.size):
-            x[j] -= inverse[j] * back[j]
-        return x
-    w = np.empty(order.size)
-    for j in range(w.size):
-        w[j] = r[order[j]] if order[j] < r.size else 0.0
-    for j in range(w.size):
-        known = w[j]
-        for k in range(starts[j], starts[j + 1]):
-            w[rows[k]] -= values[k] * known
-    for j in range(w.size - 1, -1, -1):
-        total = w[j] * inverse[j]
-        for k in range(starts[j], starts[j + 1]):
-            total -= values[k] * w[rows[k]]
-        w[j] = total
-        if order[j] < r.size:
-            x[order[j]] = total
-    return x
+def _dense_adjoint(lines: Lines, y: Array, out: Array) -> None:
+    for i in range(y.size):
+        weight, row = y[i], lines[2][i * out.size :]
+        for j in range(out.size):
+            out[j] += weight * row[j]
+
+
+@kernel(summing=True)
+def _cholesky_solve(lines: Lines, right: Array, x: Array) -> None:
+    """With UᵀU, where U is stored by rows."""
+    U, n = lines[2], x.size
+    for i in range(n):
+        x[i] = right[i]
+    for i in range(n):
+        x[i] /= U[i * n + i]
+        known, row, rest = x[i], U[i * n + i + 1 :], x[i + 1 :]
+        for j in range(rest.size):
+            rest[j] -= known * row[j]
+    for i in range(n - 1, -1, -1):
+        total, row, rest = 0.0, U[i * n + i + 1 :], x[i + 1 :]
+        for j in range(rest.size):
+            total += row[j] * rest[j]
+        x[i] = (x[i] - total) / U[i * n + i]

@@ -38,10 +38,11 @@ class Plan(NamedTuple):
         """Of a typical run of Douglas-Rachford splitting, beyond its products and proxes."""
         return self.setup + costs.FACTORS * self.factor + costs.FACTORED_STEPS * self.solve
 
-    def system(self, K: Operator, P: Operator | None) -> System:
+    def system(self, K: Operator, P: Operator | None, earlier: System | None = None) -> System:
         deadline.require(self.setup + self.factor)
         made = self.make(K, P)
         made.cost = self.factor
+        made.follow(earlier)
         return made
 
 

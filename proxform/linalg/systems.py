@@ -9,20 +9,21 @@ import scipy.sparse as sp
 from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, cg
 
-from proxform import deadline
+from proxform import costs, deadline
 from proxform.arrays import Array, Matrix, dense, rms, triplets
 from proxform.linalg.gram import Gram
+from proxform.linalg.ldl import LDL, refactor
 from proxform.operators import Operator, Sparse
 
 SOLVE_ERROR = 1e-5  # relative; beyond it, each solve is refined once
 BROKEN = 0.1  # a relative error of a solve beyond this puts the factor in doubt
 FULL = 0.2  # share of nonzeros from which a row is full
 MARK = 1e-300  # holds a place on the diagonal
+ZERO_PIVOT = "a pivot has been rounded to zero"
 
 
 class System(ABC):
     cost = 0.0  # nanoseconds for one factorisation
-    arrays: Any = None  # the latest factor as a compiled loop reads it, once that has asked
 
     def __init__(self, K: Operator, P: Operator | None) -> None:
         self.K, self.P, self.refine = K, P, False
@@ -40,6 +41,9 @@ class System(ABC):
             self.d = np.zeros(0)
             self.check()
             self.d = d
+
+    def follow(self, earlier: "System | None") -> None:  # noqa: B027
+        """Take the ordering of an earlier system, if it has the same pattern."""
 
     def check(self) -> None:  # noqa: B027
         """Raise if the factorisation has failed without a word."""
@@ -64,7 +68,6 @@ class System(ABC):
 
     def refactor(self, d: Array, R: Array) -> None:
         deadline.require(self.cost)
-        self.arrays = None
         self._factor(d, R)
         self.d, self.R = d, R
 
@@ -84,28 +87,46 @@ class QuasiDefinite(System):
         self.diagonal = self.upper.indptr[1:] - 1
         self.base = self.upper.data[self.diagonal] - MARK
         self.padding = np.zeros(K.shape[0])
-        self.ldl: Any = None
+        self.library: Any = None  # qdldl's factor, until the compiled one takes over
+        self.ldl: LDL | None = None
+
+    def follow(self, earlier: System | None) -> None:
+        if isinstance(earlier, QuasiDefinite) and earlier.ldl is not None:
+            self.ldl = earlier.ldl.like(self.upper)
+
+    def compiled(self) -> LDL:
+        if self.ldl is None:
+            if self.library is None:  # any factor gives the ordering
+                self._factor(1 + np.abs(self.upper.data).sum() * np.ones(self.K.shape[1]), 1 + self.padding)
+            self.ldl, self.library = LDL(self.upper, self.library), None
+        return self.ldl
 
     def _factor(self, d: Array, R: Array) -> None:
         self.upper.data[self.diagonal] = self.base + np.concatenate((d, -1 / R))
+        if self.ldl is not None or (self.library is not None and refactor.pays(costs.LIBRARY + self.cost)):
+            if not self.compiled().update():
+                raise np.linalg.LinAlgError(ZERO_PIVOT)
+            return
         try:
-            if self.ldl is None:
-                self.ldl = qdldl.Solver(self.upper, upper=True)
+            if self.library is None:
+                self.library = qdldl.Solver(self.upper, upper=True)
             else:
-                self.ldl.update(self.upper, upper=True)
-        except RuntimeError as error:  # a pivot has been rounded to zero
-            raise np.linalg.LinAlgError(str(error)) from error
+                self.library.update(self.upper, upper=True)
+        except RuntimeError:
+            raise np.linalg.LinAlgError(ZERO_PIVOT) from None
 
     def check(self) -> None:
         """At a zero pivot, qdldl's `update` stops and leaves the rest of the old factor in place."""
-        if not self.ldl.factors()[1].all():
-            raise np.linalg.LinAlgError("a pivot has been rounded to zero")
+        if self.library is not None and not self.library.factors()[1].all():
+            raise np.linalg.LinAlgError(ZERO_PIVOT)
 
     def _solve(self, r: Array) -> Array:
-        return self.ldl.solve(np.concatenate((r, self.padding)))[: r.size]
+        if self.ldl is not None:
+            return self.ldl.solve(r, r.size)
+        return self.library.solve(np.concatenate((r, self.padding)))[: r.size]
 
     def solve_saddle(self, right: Array) -> Array:
-        return self.ldl.solve(right)
+        return self.library.solve(right) if self.ldl is None else self.ldl.solve(right, right.size)
 
     def replace(self, K: Operator) -> None:
         self.K, n = K, K.shape[1]

@@ -131,9 +131,10 @@ class Run:
             count = min(max(int(SLICE / self.pace), 1), left)
             self.take_steps(count, keep=count == left)
             self.keep_limits()
-            if p.steps >= due or self.progress.ended or self.stopped_by_watcher():
+            worth = method.is_worth_measuring(p.target)
+            if (p.steps >= due and worth) or self.progress.ended or self.stopped_by_watcher():
                 break
-        if method.is_worth_measuring(p.target):
+        if worth:
             state.point, p.on_ray = method.point(), method.ray() is not None
             state.track.measure(state.on_track(), p.running)
             if not np.isfinite(state.track.latest.at.x).all():

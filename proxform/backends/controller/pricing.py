@@ -4,9 +4,11 @@ import numpy as np
 
 from proxform import costs, deadline
 from proxform.backends.controller.progress import Quote
+from proxform.backends.interior_point import compiled
 from proxform.backends.interior_point.conic_form import ConicForm
 from proxform.backends.interior_point.method import InteriorPoint
 from proxform.backends.interior_point.system import Saddle, Turned, reach
+from proxform.backends.memory import Ordering
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
 from proxform.free_memory import fits
@@ -16,7 +18,6 @@ from proxform.linalg.systems import Bordered, QuasiDefinite
 
 FREE = 3  # a factor of a tall matrix that costs so few steps counts as free
 DENSE = 3  # times cheaper than a sparse factor, for interior points: a dense one squares the condition
-ALIKE = 4  # a dense factor of the conic form that costs at most so many of K's needs no comparison
 ORDERINGS = 5  # a run with a factor that needs a nested dissection costs at least so many of those
 LINEAR = 2.5  # times the usual steps with a factor, on a linear program
 BY_DENSE = 0.1  # of a dense factor's price: a run that has cost this much may price a sparse one
@@ -58,39 +59,55 @@ class PolishOffer:
         entries = form.K.entries + (0 if P is None else P.entries) + 5 * sum(form.K.shape)
         entries += sum(atom.conic_entries for atom in atoms)
         possible = form.convex and all(atom.has_conic_form for atom in atoms) and fits(100 * entries)
-        self.step = costs.interior_step(entries) if possible else np.inf
-        self.first = Quote(costs.INTERIOR_STEPS * self.step)
+        self.step = costs.interior_step(entries, compiled=form.is_polyhedral) if possible else np.inf
+        self.first = Quote(costs.INTERIOR_STEPS * self.step + costs.CONIC_FORM)
 
     def refine(self, at: Point, budget: float) -> Quote:
         if self.conic is None:
             self.conic = ConicForm(self.work, at)
-            self.pattern = union, owner = reach(self.conic.program)
-            entries = np.diff(union.indptr)[owner].sum()
-            curved = sum(cone.width > 1 for cone in self.conic.program.cones)
-            self.step = (
-                costs.interior_step(entries + 5 * owner.size, curved) if fits(100 * entries) else np.inf
-            )
-            return Quote(costs.INTERIOR_STEPS * self.step)
+            program = self.conic.program
+            self.pattern = union, owner = reach(program)
+            self.entries = np.diff(union.indptr)[owner].sum() + 5 * owner.size
+            self.curved = sum(cone.width > 1 for cone in program.cones)
+            self.step = costs.interior_step(self.entries, self.curved, not self.curved)
+            return Quote(costs.INTERIOR_STEPS * self.step if fits(100 * self.entries) else np.inf)
         self.saddle = self.saddle or Saddle(self.conic.program, Turned(self.conic.program, *self.pattern))
         try:
             self.plan = plan = self._plan(self.saddle, budget)
         except OverBudget as needed:
             return Quote(costs.INTERIOR_STEPS * self.step + ORDERINGS * needed.cost, pricing=needed.cost)
-        self.step += np.inf if plan is None else plan.factor + costs.INTERIOR_SOLVES * plan.solve
-        return Quote(costs.INTERIOR_STEPS * self.step + (plan.setup if plan else 0.0), exact=True)
+        if plan is None:
+            return Quote()
+        self.compiles = not self.curved and plan.make is QuasiDefinite
+        self.step = costs.interior_step(self.entries, self.curved, self.compiles)
+        self.step += plan.factor + costs.INTERIOR_SOLVES * plan.solve
+        return Quote(costs.INTERIOR_STEPS * self.step + plan.setup, exact=True)
 
     def _plan(self, saddle: Saddle, budget: float) -> Plan | None:
-        A, P, known = saddle.rest, saddle.program.P, self.work.kept.plan
-        full = dense_plan(A, P)
-        if known and not saddle.turned.blocks:  # the conic form has K's pattern, but may have far more rows
-            if known.make is QuasiDefinite or (known.make is Bordered and A.shape[1] == self.work.form.size):
-                return known
-            if full and full.cost <= ALIKE * known.cost:
-                return full
-        return sparse_plan(A, P, np.inf if full is None else DENSE * full.cost + 1e7, budget) or full
+        """Without wide cones, the conic form has K's pattern, though it may have far more rows."""
+        P, known = saddle.program.P, self.work.kept.plan
+        if (earlier := self.work.kept.interior) is not None and earlier.fits(saddle.whole.stored):
+            return earlier.plan._replace(setup=0.0)
+        bordered = known is not None and known.make is Bordered and saddle.n == self.work.form.size
+        if known and not saddle.turned.blocks and (bordered or known.make is QuasiDefinite):
+            return known
+        full = dense_plan(saddle.rest, P)
+        return (
+            sparse_plan(saddle.rest, P, np.inf if full is None else DENSE * full.cost + 1e7, budget) or full
+        )
 
     def accept(self, near: Point | None) -> InteriorPoint:
-        assert self.conic is not None and self.saddle is not None and self.plan is not None
+        conic, saddle, plan, kept = self.conic, self.saddle, self.plan, self.work.kept
+        assert conic is not None and saddle is not None and plan is not None
         deadline.require(costs.INTERIOR_STEPS * self.step / deadline.CAUTION)  # half a run is of no use
-        self.saddle.set_up(self.plan)
-        return InteriorPoint(self.conic, self.saddle, self.step, near)
+        earlier = None if kept.interior is None else kept.interior.system
+        method: InteriorPoint
+        if self.compiles and compiled.pays():
+            system = plan.system(saddle.whole, conic.program.P, earlier)
+            assert isinstance(system, QuasiDefinite)
+            method = compiled.Twin(conic, saddle, self.step, near, system)
+        else:
+            saddle.set_up(plan, earlier)
+            method, system = InteriorPoint(conic, saddle, self.step, near), saddle.system
+        kept.interior = Ordering(plan, system, saddle.whole.stored)
+        return method

@@ -13,6 +13,8 @@ SHORTEST = 1e-4  # a step below this is a failure
 CENTRINGS = 2  # steps in a row that only return to the central path, at most
 PATIENCE = 8  # steps in which μ must halve
 EARLY = 10.0  # times the accuracy that is sought: at a larger μ the point cannot pass
+LEAST_MU = 1e-24
+STUCK, NO_STEP = "the barrier parameter no longer falls", "no step stays inside the cones"
 
 
 class InteriorPoint(Method):
@@ -31,8 +33,8 @@ class InteriorPoint(Method):
         if self.steps:
             self.correct()
         state.linearise()
-        if not 1e-24 < state.mu < self.mus[-PATIENCE] / 2:
-            raise Halt("the barrier parameter no longer falls")
+        if not LEAST_MU < state.mu < self.mus[-PATIENCE] / 2:
+            raise Halt(STUCK)
         self.mus.append(state.mu)
         self.affine = state.direction(1.0, state.lam, state.tau * state.kappa)
         self.length = state.longest(self.affine, 1.0)
@@ -46,7 +48,7 @@ class InteriorPoint(Method):
         )
         direction = state.direction(1 - sigma, *state.corrected(self.affine, sigma * state.mu, trust))
         if not (length := INSIDE * state.longest(direction, 1 / INSIDE)) > SHORTEST:
-            raise Halt("no step stays inside the cones")
+            raise Halt(NO_STEP)
         state.move(direction, length)
 
     def point(self) -> Point:

@@ -1,5 +1,6 @@
 """The linear system of an interior-point step: [[P, (TA)ᵀ], [TA, −h]], with T the cones' bases."""
 
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -19,6 +20,7 @@ RIDGE, LEAST = 1e-9, 1e-14  # at first, and at least
 BROKEN, RAISE = 1e-2, 30  # a solve with this relative error from rounding raises the ridge by this factor
 EASE = 10  # one that misses its tolerance by this factor lowers it as much
 REFINEMENTS, STALL = 6, 0.9  # at most, and while each leaves less than this share of the error
+NO_RIDGE = "no ridge gives a usable factor"
 
 
 def parts(program: Program) -> list[tuple[Cone, slice]]:
@@ -29,6 +31,8 @@ def parts(program: Program) -> list[tuple[Cone, slice]]:
 def reach(program: Program) -> tuple[Matrix, Array]:
     """The columns that each cone's rows use between them, and the cone of each row."""
     A, first = program.A, np.ones(program.b.size, bool)
+    if all(cone.width == 1 for cone in program.cones):
+        return A, np.arange(first.size)
     for cone, rows in parts(program):
         first[rows] = np.arange(rows.stop - rows.start) % cone.width == 0
     starts = np.append(A.indptr[:-1][first], A.nnz)
@@ -82,11 +86,14 @@ class Saddle:
             B.indices[B.indptr[self.single]].astype(int),
             B.data[B.indptr[self.single]],
         )
-        self.places = np.repeat(~single, np.diff(B.indptr))
-        self.whole, self.rest = Sparse(B), Sparse(B[self.others])
+        self.places, self.whole = np.repeat(~single, np.diff(B.indptr)), Sparse(B)
 
-    def set_up(self, plan: Plan) -> None:
-        self.system: System = plan.system(self.rest, self.program.P)
+    @cached_property
+    def rest(self) -> Sparse:
+        return Sparse(self.turned.matrix[self.others])
+
+    def set_up(self, plan: Plan, earlier: System | None = None) -> None:
+        self.system: System = plan.system(self.rest, self.program.P, earlier)
 
     def factor(self, h: Array, omega: float) -> None:
         """ω is the size of the multipliers over that of the variables, and shares the ridge between them."""
@@ -99,7 +106,7 @@ class Saddle:
 
     def _refactor(self, ridge: float) -> None:
         if not ridge < 1:
-            raise np.linalg.LinAlgError("no ridge gives a usable factor")
+            raise np.linalg.LinAlgError(NO_RIDGE)
         self.ridge, R = ridge, 1 / (self.h + ridge / self.omega)
         self.R = R[self.single]
         d = self.program.q + ridge * self.omega + np.bincount(self.columns, self.R * self.factors**2, self.n)

@@ -1,5 +1,8 @@
 """One cycle of Anderson's extrapolation of the PDHG step."""
 
+from math import sqrt
+from typing import TypeAlias
+
 import numpy as np
 from scipy.linalg.lapack import dposv
 
@@ -7,7 +10,10 @@ from proxform.arrays import Array
 from proxform.backends.metrics.base import Metric, Step
 from proxform.backends.pdhg.cycle import Cycle, End
 from proxform.free_memory import fits
-from proxform.kernels import helper, kernel
+from proxform.kernels import kernel
+
+# F, U, the Gram matrix of F, the anchor, the scale and β. U and the Gram matrix end in rows to work in.
+Past: TypeAlias = tuple[Array, Array, Array, Array, Array, float]
 
 DEPTHS = 5, 20  # steps that are remembered: the more, the costlier a step is beside a pass over u
 PASS = 3.0  # nanoseconds of a step, for each entry of u, that justify remembering one more
@@ -34,7 +40,7 @@ class Anderson(Cycle):
         step, Tu = metric.pdhg(u)
         if k == 0:
             self.first = self.least = self.last = metric.distance(Tu, u)
-            self.best, history.scale = step, metric.lengths / (self.first or 1.0)
+            self.best, history.scale[:] = step, metric.lengths / (self.first or 1.0)
         r, kept = (self.first or 1.0) * history.add(u, Tu), step
 
         if k and r > self.last and (excess := metric.overshoot(Tu - u)):
@@ -58,92 +64,83 @@ class History:
     """The latest fᵢ, and uᵢ + β·fᵢ as seen from the anchor. Scaled to about 1, they fit single precision."""
 
     def __init__(self, anchor: Array, beta: float, depth: int) -> None:
-        self.anchor, self.beta, self.depth, self.count = anchor, beta, depth, 0
+        self.depth, self.count, self.scale = depth, 0, np.empty(anchor.size)
         if not fits(8 * depth * anchor.size):
             raise MemoryError
-        self.F, self.U = np.empty((2, depth, anchor.size), np.float32)
-        self.gram, self.scale = np.zeros((depth, depth)), np.empty(anchor.size)
+        F, U = np.empty((depth, anchor.size), np.float32), np.empty((depth + 1, anchor.size), np.float32)
+        self.past: Past = F, U, np.empty((2 * depth, depth + 1)), anchor, self.scale, beta
 
     def add(self, u: Array, Tu: Array) -> float:
         """Remember a step in place of the oldest, and return its length."""
-        self.newest, self.count = self.count % self.depth, self.count + 1
-        kept = min(self.count, self.depth)
-        return record(
-            self.F[:kept], self.U, self.gram, self.newest, u, Tu, self.anchor, self.scale, self.beta
-        )
+        self.count += 1
+        return record(self.past, self.count, u, Tu)
 
     def extrapolated(self, reach: float) -> Array:
         """The plain step stands in for an extrapolation that ends further than `reach` from the anchor."""
-        kept = min(self.count, self.depth)
-        return extrapolated(self.U[:kept], self.gram, self.newest, self.anchor, self.scale, reach)
+        extrapolate(self.past, self.count, reach, u := np.empty(self.scale.size))
+        return u
 
 
-def _record_at_once(
-    F: Array, U: Array, gram: Array, row: int, u: Array, Tu: Array, anchor: Array, scale: Array, beta: float
-) -> float:
-    change = scale * (Tu - u)
+def _record_at_once(past: Past, count: int, u: Array, Tu: Array) -> float:
+    F, U, gram, anchor, scale, beta = past
+    row, kept, change = (count - 1) % len(F), min(count, len(F)), scale * (Tu - u)
     F[row], U[row] = change, scale * (u - anchor) + beta * change
-    gram[row, : len(F)] = gram[: len(F), row] = np.einsum("ij,j->i", F, F[row], dtype=float)
+    gram[row, :kept] = gram[:kept, row] = np.einsum("ij,j->i", F[:kept], F[row], dtype=float)
     return gram[row, row] ** 0.5
 
 
-@kernel(_record_at_once, summing=True)
-def record(
-    F: Array, U: Array, gram: Array, row: int, u: Array, Tu: Array, anchor: Array, scale: Array, beta: float
-) -> float:
+@kernel(_record_at_once, effort=10, summing=True)
+def record(past: Past, count: int, u: Array, Tu: Array) -> float:
+    F, U, gram, anchor, scale, beta = past
+    row, kept = (count - 1) % len(F), count if count < len(F) else len(F)
     f, mixed = F[row], U[row]
     for j in range(u.size):
         change = scale[j] * (Tu[j] - u[j])
         f[j], mixed[j] = change, scale[j] * (u[j] - anchor[j]) + beta * change
-    for i in range(len(F)):
+    for i in range(kept):
         total, other = 0.0, F[i]
         for j in range(u.size):
             total += np.float64(f[j]) * np.float64(other[j])
         gram[row, i] = gram[i, row] = total
-    return np.sqrt(gram[row, row])
+    return sqrt(gram[row, row])
 
 
-@helper
-def _coefficients(gram: Array, kept: int, newest: int) -> Array:
-    """Solve gram·c = 1 by elimination, which needs no pivoting here, and scale c to sum to one."""
-    A, c = gram[:kept, :kept].copy(), np.ones(kept)
+def _extrapolate_at_once(past: Past, count: int, reach: float, u: Array) -> None:
+    F, U, gram, anchor, scale, _ = past
+    newest, kept = (count - 1) % len(F), min(count, len(F))
+    A = gram[:kept, :kept].copy()
+    A.flat[:: kept + 1] *= 1 + RIDGE
+    A[newest, newest] = gram[newest, newest]
+    _, c, failed = dposv(A, np.ones(kept))
+    offset = (c / c.sum()).astype(np.float32) @ U[:kept]
+    np.add(anchor, (offset if not failed and offset @ offset <= reach * reach else U[newest]) / scale, u)
+
+
+@kernel(_extrapolate_at_once, effort=10, price=1e9, summing=True)
+def extrapolate(past: Past, count: int, reach: float, u: Array) -> None:
+    """It solves gram·c = 1 by Cholesky's method without roots, with the ones as a last column."""
+    F, U, gram, anchor, scale, _ = past
+    newest, kept = (count - 1) % len(F), count if count < len(F) else len(F)
+    A, offset, total, square = gram[len(F) :], U[len(F)], 0.0, 0.0
     for i in range(kept):
-        A[i, i] *= 1 + RIDGE * (i != newest)
-    for i in range(kept):
-        for k in range(i + 1, kept):
-            factor = A[i, k] / A[i, i] if A[i, i] > 0 else np.nan
-            c[k] -= factor * c[i]
-            for j in range(k, kept):
-                A[k, j] -= factor * A[i, j]
+        for j in range(i, kept + 1):
+            entry = 1.0 if j == kept else gram[i, j] * (1 + RIDGE) if i == j != newest else gram[i, j]
+            for k in range(i):
+                entry -= A[i, k] * A[k, j]
+            A[i, j] = entry if j > i or entry > 0 else np.nan
+            if i < j < kept:
+                A[j, i] = entry / A[i, i]
     for i in range(kept - 1, -1, -1):
         for j in range(i + 1, kept):
-            c[i] -= A[i, j] * c[j]
-        c[i] /= A[i, i]
-    return c / c.sum()
-
-
-def _extrapolated_at_once(
-    U: Array, gram: Array, newest: int, anchor: Array, scale: Array, reach: float
-) -> Array:
-    A = gram[: len(U), : len(U)].copy()
-    A.flat[:: len(U) + 1] *= 1 + RIDGE
-    A[newest, newest] = gram[newest, newest]
-    _, c, failed = dposv(A, np.ones(len(U)))
-    offset = (c / c.sum()).astype(np.float32) @ U
-    return anchor + (offset if not failed and offset @ offset <= reach * reach else U[newest]) / scale
-
-
-@kernel(_extrapolated_at_once, price=1.5e9, summing=True)
-def extrapolated(U: Array, gram: Array, newest: int, anchor: Array, scale: Array, reach: float) -> Array:
-    c, offset = _coefficients(gram, len(U), newest), np.zeros(anchor.size, np.float32)
-    for i in range(len(U)):
-        weight, row = np.float32(c[i]), U[i]
-        for j in range(offset.size):
-            offset[j] += weight * row[j]
-    u, square = np.empty(anchor.size), 0.0
-    for j in range(u.size):
-        u[j], square = anchor[j] + offset[j] / scale[j], square + np.float64(offset[j]) ** 2
-    if not square <= reach * reach:
+            A[i, kept] -= A[i, j] * A[j, kept]
+        A[i, kept] /= A[i, i]
+        total += A[i, kept]
+    for i in range(kept):
+        weight, row = np.float32(A[i, kept] / total), U[i]
         for j in range(u.size):
-            u[j] = anchor[j] + U[newest, j] / scale[j]
-    return u
+            offset[j] = offset[j] + weight * row[j] if i else weight * row[j]
+    for j in range(u.size):
+        square += np.float64(offset[j]) * np.float64(offset[j])
+    offset = offset if square <= reach * reach else U[newest]
+    for j in range(u.size):
+        u[j] = anchor[j] + offset[j] / scale[j]

@@ -1,224 +1,243 @@
 """The compiled twin of `Anderson.step`: many steps in one call, for models whose steps are short.
 
 Read `anderson.py` and the metrics instead. They define the steps, and serve every model that this cannot.
+Here a vector with an entry for each row of K and then for each entry of x serves both metrics.
 """
 
 from functools import cached_property
-from typing import Any, TypeAlias
+from math import sqrt
+from typing import Any
 
 import numpy as np
 
 from proxform import costs
 from proxform.arrays import Array
-from proxform.atoms.blocks import Blocks
-from proxform.atoms.prox_calls import address, call_prox, teach_numba_to_call
 from proxform.backends.metrics.base import Metric, Step
 from proxform.backends.metrics.diagonal import UNSTABLE, DiagonalMetric
 from proxform.backends.metrics.factored import FactoredMetric
 from proxform.backends.pdhg import anderson
-from proxform.backends.pdhg.anderson import FURTHEST, MISSED, NECESSARY, SUFFICIENT, extrapolated, record
+from proxform.backends.pdhg.anderson import FURTHEST, MISSED, NECESSARY, SUFFICIENT, extrapolate, record
 from proxform.backends.pdhg.cycle import End
-from proxform.kernels import kernel
-from proxform.linalg.compiled import NO_FACTOR, adjoint, factor_of, product, solve, stored
-from proxform.linalg.vectors import add_product, combine, slope, weighted_difference, weighted_distance
-
-# For each block its address, its width, and where it ends in the next three and in the data.
-Proxes: TypeAlias = tuple[Array, Array, Array, Array, Array]
+from proxform.kernels import helper, kernel
+from proxform.linalg.compiled import NOTHING, has_solve, products_of, solve_of
+from proxform.linalg.systems import Woodbury
+from proxform.routines import VECTOR, Routine, call, call_prox, prox_address, routine
 
 SHORT = 4e5  # nanoseconds: in a longer step, the interpreter's part does not matter
 ENTRIES = 1e5  # a larger map is faster by BLAS or by its own structure
+EARLIER = 2  # the slot of the best step before this call. The other two take the new steps
 
 
 class Twin:
     def __init__(self, metric: Metric) -> None:
         self.metric, form = metric, metric.form
-        self.kernels = [[block.atom.compiled_prox() for block in part] for part in (form.g, form.h)]
+        self.kernels = [block.atom.compiled_prox() for block in (*form.h, *form.g)]
         small = all(A is None or A.entries < ENTRIES for A in (form.K, form.f.P))
-        self.possible = metric.cost < SHORT and small and all(map(all, self.kernels))
+        solves = not isinstance(metric, FactoredMetric) or (form.f.convex and has_solve(metric.system))
+        self.possible = metric.cost < SHORT and small and solves and all(self.kernels)
+        self.best: Step | None = (
+            None  # with its T(u), so that the rounding is the same however a run is cut up
+        )
+        self.packed = VECTOR
 
     def serves(self) -> bool:
-        metric = self.metric
-        if not (self.possible and _steps.pays(costs.INTERPRETED_STEP)):
-            return False
-        return not isinstance(metric, FactoredMetric) or factor_of(metric.system) is not None
+        return self.possible and _steps.pays(costs.INTERPRETED_STEP)
 
     @cached_property
     def model(self) -> tuple[Any, ...]:
-        teach_numba_to_call()
         form = self.metric.form
-        g, h = map(_proxes, (form.g, form.h), self.kernels)
-        return stored(form.K), stored(form.f.P), form.f.q, form.f.c, g, h, form.h.size
+        (product, adjoint), (_, curvature) = products_of(form.K), products_of(form.f.P)
+        return product, adjoint, curvature, self._proxes(), len(form.h), len(self.kernels), form.f.q, form.f.c
+
+    def _proxes(self) -> Routine:
+        """A row of the table has a block's address, its width, and its ranges in `where` and in the data."""
+        form, (m, n) = self.metric.form, self.metric.form.K.shape
+        table, places, data, top, filled = [], [np.zeros(0, int)], [VECTOR], 0, 0
+        numbers = np.zeros((4, sum(block.atom.size for block in (*form.h, *form.g))))
+        entries, numbers[1] = np.arange(m + n), 1.0
+        for k, (block, compiled) in enumerate(zip((*form.h, *form.g), self.kernels)):
+            assert compiled is not None
+            places.append(entries[0 if k < len(form.h) else m :][block.where])
+            rows, size = slice(top, top := top + block.atom.size), sum(array.size for array in compiled[1])
+            table.append(
+                (prox_address(compiled[0]), block.atom.width, rows.start, top, filled, filled + size)
+            )
+            for row, part in enumerate((block.shift, block.scale)):
+                if part is not None:
+                    numbers[row, rows] = part
+            data, filled = data + compiled[1], filled + size
+        where, flat = np.concatenate(places).view(np.uint64), np.concatenate(data, axis=None)
+        proxes = np.array(table, np.int64).reshape(-1, 6), where, numbers, flat
+        return routine(_prox, proxes, 0, 0, VECTOR, VECTOR)
 
     def advance(self, cycle: anderson.Anderson, count: int) -> tuple[int, Step]:
         """At most so many steps, up to the cycle's end. It returns their number, and the last one."""
-        metric, history, (x, y, z) = self.metric, cycle.history, cycle.best
+        metric, history, m, u = self.metric, cycle.history, self.metric.form.h.size, cycle.u.copy()
+        slots, spare = np.empty((3, 4, u.size)), np.empty((4, u.size))
         if isinstance(metric, FactoredMetric):
-            factor, own = factor_of(metric.system), (True, metric.system.refine, metric.diagonal, metric.x)
+            system, spare[0], slots[EARLIER, 0] = metric.system, metric.x, cycle.best.x
+            d = system.d if isinstance(system, Woodbury) else VECTOR
+            own = self.model, metric.R, metric.dual_step, solve_of(system), 1 + int(system.refine), d
+            step, product = routine(_douglas_rachford, own, u, slots[0], spare), NOTHING
         else:
             assert isinstance(metric, DiagonalMetric)
-            factor, own = NO_FACTOR, (False, False, metric.step, x)
-        rules = max(anderson.SHORTEST, metric.stage), metric.patience, cycle.before, history.beta
-        past = history.F, history.U, history.gram, history.anchor, history.scale
+            lengths, product = np.concatenate((metric.dual_step, metric.step)), self.model[0]
+            step = routine(_pdhg, (self.model, metric.R, lengths), u, slots[0], spare)
+        slots[EARLIER, 3] = self.packed if cycle.best is self.best else metric.pack(*cycle.best[:2])
+        past = routine(record, history.past, 0, u, u), routine(extrapolate, history.past, 0, 0.0, u)
+        rules = max(anderson.SHORTEST, metric.stage), metric.patience, cycle.before
         numbers = cycle.k, history.count, cycle.first, cycle.least, cycle.last
-        weights = metric.R, metric.dual_step, metric.lengths
-        taken, ended, excess, cycle.u, numbers, last, best, kept, extra = _steps(
-            count, self.model, factor, *own, weights, rules, past, numbers, cycle.u, (x, y, z)
+        taken, ended, excess, numbers, now, best, kept = _steps(
+            count, step, product, m, past, rules, numbers, metric.lengths, history.scale, u, slots, spare
         )
-        cycle.k, history.count, cycle.first, cycle.least, cycle.last = numbers
-        step, cycle.best = Step(*last), Step(*best)
+        cycle.u, (cycle.k, history.count, cycle.first, cycle.least, cycle.last) = u, numbers
+
+        def read(slot: int) -> Step:
+            if slot == EARLIER:
+                return cycle.best
+            x, y, z, Tu = slots[slot]
+            return Step(x, y, z) if product is NOTHING else Step(*metric.unpack(Tu), z[:m])
+
+        last, cycle.best = read(now), read(best)
+        self.best, self.packed = cycle.best, slots[best, 3]
         if isinstance(metric, FactoredMetric):
-            metric.x, metric.latest = extra, (step.y, step.z)
+            metric.x, metric.latest = spare[0], (last.y, last.z)
         else:
-            metric.source = extra
+            metric.source = slots[now, 0, m:]
         if ended:
-            failed = not (excess or cycle.least <= NECESSARY * cycle.first)
-            cycle.end = End(Step(*kept), cycle.k, failed, excess)
-        return taken, step
-
-
-def _proxes(blocks: Blocks, kernels: list[Any]) -> Proxes:
-    places, shifts, scales, data = [np.zeros(0, int)], [np.zeros(0)], [np.zeros(0)], [np.zeros(0)]
-    table, top, filled = [], 0, 0
-    for block, (prox, arrays) in zip(blocks, kernels):
-        size = block.atom.size
-        places.append(np.arange(blocks.size)[block.where])
-        shifts.append(np.zeros(size) if block.shift is None else block.shift)
-        scales.append(np.ones(size) if block.scale is None else block.scale)
-        data += arrays
-        top, filled = top + size, filled + sum(array.size for array in arrays)
-        table.append((address(prox), block.atom.width, top, filled))
-    where, shift, scale, flat = (np.concatenate(part, axis=None) for part in (places, shifts, scales, data))
-    return np.array(table, np.int64).reshape(-1, 4), where.view(np.uint64), shift, scale, flat
+            cycle.end = End(
+                read(kept), cycle.k, not (excess or cycle.least <= NECESSARY * cycle.first), excess
+            )
+        return taken, last
 
 
 @kernel()
-def _prox(proxes: Proxes, v: Array, step: Array) -> Array:
-    (table, places, shifts, scales, data), x, top, filled = proxes, v.copy(), 0, 0
-    for block in range(len(table)):
-        end, last = table[block, 2], table[block, 3]
-        where, shift, scale = places[top:end], shifts[top:end], scales[top:end]
-        u, t = np.empty(where.size), np.empty(where.size)
+def _prox(proxes: Any, first: int, last: int, v: Array, step: Array) -> None:
+    """Of these blocks in turn, in place."""
+    table, places, numbers, data = proxes
+    for block in range(first, last):
+        top, end = table[block, 2], table[block, 3]
+        where, shift, scale = places[top:end], numbers[0][top:end], numbers[1][top:end]
+        u, t = numbers[2][top:end], numbers[3][top:end]
         for j in range(u.size):
-            u[j], t[j] = scale[j] * x[where[j]] + shift[j], scale[j] * scale[j] * step[where[j]]
-        u = call_prox(table[block, 0], data[filled:last], u, t, table[block, 1])
+            u[j], t[j] = scale[j] * v[where[j]] + shift[j], scale[j] * scale[j] * step[where[j]]
+        x = call_prox((table[block, 0], data[table[block, 4] : table[block, 5]]), (u, t, table[block, 1]))
         for j in range(u.size):
-            x[where[j]] = (u[j] - shift[j]) / scale[j]
-        top, filled = end, last
-    return x
+            v[where[j]] = (x[j] - shift[j]) / scale[j]
 
 
 @kernel()
-def _joined(a: Array, b: Array) -> Array:
-    out = np.empty(a.size + b.size)
-    for j in range(a.size):
-        out[j] = a[j]
-    for j in range(b.size):
-        out[a.size + j] = b[j]
-    return out
+def _douglas_rachford(own: Any, u: Array, slot: Array, spare: Array) -> None:
+    """A second pass refines the solve. `d` is the diagonal in Woodbury's formula, if that is used."""
+    (product, adjoint, curvature, prox, _, blocks, q, c), R, step, solve, passes, d = own
+    n, m, lifted, y, z, Tu = q.size, u.size - q.size, spare[0], slot[1], slot[2], slot[3]
+    x, force, gradient, move, middle = lifted[m:], y[m:], spare[1][:n], spare[2][:n], spare[3][:m]
+    for _ in range(passes):
+        for j in range(u.size):
+            y[j] = R[j] * (lifted[j] - u[j])
+        for j in range(n):
+            gradient[j] = q[j] * x[j] + c[j] + force[j]
+        call(adjoint, (y[:m], gradient))
+        if curvature[0]:
+            call(curvature, (x, gradient))
+        if d.size:
+            for j in range(n):
+                move[j] = -gradient[j] / d[j]
+            call(product, (move, middle))
+            call(solve, (middle, middle))
+            call(adjoint, (middle, gradient))
+        else:
+            call(solve, (gradient, move))
+        for j in range(n):
+            x[j] -= gradient[j] / d[j] if d.size else move[j]
+        call(product, (x, lifted[:m]))
+    for j in range(u.size):
+        Tu[j] = z[j] = 2 * lifted[j] - u[j]
+    call(prox, (0, blocks, z, step))
+    for j in range(u.size):
+        slot[0, j], y[j], Tu[j] = lifted[j], R[j] * (Tu[j] - z[j]), lifted[j] - (Tu[j] - z[j])
 
 
 @kernel()
-def _sum(a: Array, factor: float, b: Array) -> Array:
-    return combine(1.0, a, factor, b, 0.0, b)
-
-
-@kernel()
-def _douglas_rachford(
-    model: Any, factor: Any, refine: bool, d: Array, x: Array, weights: Any, u: Array
-) -> Any:
-    (K, P, q, c, g, h, m), (R, step, _), n = model, weights, d.size
-    y = weighted_difference(R, x, u)
-    force = combine(1.0, adjoint(K, y[:m], n), 1.0, product(P, x[m:], n), 1.0, y[m:])
-    gradient = slope(q, x[m:], c, force)
-    move = solve(factor, K, gradient)
-    if refine:
-        rows = weighted_difference(R[:m], product(K, move, m), np.zeros(m))
-        image = add_product(_sum(adjoint(K, rows, n), 1.0, product(P, move, n)), _sum(d, 1.0, R[m:]), move)
-        move = _sum(move, 1.0, solve(factor, K, _sum(gradient, -1.0, image)))
-    new = _sum(x[m:], -1.0, move)
-    new = _joined(product(K, new, m), new)
-    v = add_product(combine(2.0, new, -1.0, x, 0.0, x), step, y)
-    z = _joined(_prox(h, v[:m], step[:m]), _prox(g, v[m:], step[m:]))
-    return (new, weighted_difference(R, v, z), z), new
-
-
-@kernel()
-def _pdhg(model: Any, tau: Array, weights: Any, u: Array) -> Any:
-    (K, P, q, c, g, h, m), (R, step, _), n = model, weights, tau.size
-    x, y = u[:n], u[n:]
-    source = slope(q, x, c, _sum(adjoint(K, y, n), 1.0, product(P, x, n)))
+def _pdhg(own: Any, u: Array, slot: Array, spare: Array) -> None:
+    (product, adjoint, curvature, prox, in_h, blocks, q, c), R, step = own
+    n, m, z, Tu = q.size, R.size, slot[2], slot[3]
+    x, y, source, new, tau, v, dual = u[:n], u[n:], slot[0][m:], z[m:], step[m:], spare[1][:m], Tu[n:]
     for j in range(n):
-        source[j] = x[j] - tau[j] * source[j]
-    new = _prox(g, source, tau)
-    v = add_product(product(K, combine(2.0, new, -1.0, x, 0.0, x), m), step, y)
-    z = _prox(h, v, step)
-    return (new, weighted_difference(R, v, z), z), source
-
-
-@kernel()
-def _packed(factored: bool, step: Array, x: Array, y: Array) -> Array:
-    return _sum(x, -1.0, weighted_difference(step, y, np.zeros(y.size))) if factored else _joined(x, y)
-
-
-@kernel()
-def _overshoot(K: Any, lengths: Array, u: Array, Tu: Array, n: int) -> float:
-    du, total = _sum(Tu, -1.0, u), 0.0
-    rows = product(K, du[:n], u.size - n)
-    for i in range(rows.size):
-        total += rows[i] * du[n + i]
-    size = weighted_distance(lengths[:n], Tu[:n], u[:n]) * weighted_distance(lengths[n:], Tu[n:], u[n:])
-    return abs(total) / size if abs(total) > UNSTABLE * size > 0 else 0.0
+        source[j] = q[j] * x[j] + c[j]
+    call(adjoint, (y, source))
+    if curvature[0]:
+        call(curvature, (x, source))
+    for j in range(n):
+        new[j] = source[j] = x[j] - tau[j] * source[j]
+    call(prox, (in_h, blocks, z, step))
+    for j in range(n):
+        Tu[j], spare[2, j] = new[j], 2 * new[j] - x[j]
+    call(product, (spare[2][:n], v))
+    for i in range(m):
+        z[i] = v[i] = v[i] + step[i] * y[i]
+    call(prox, (0, in_h, z, step))
+    for i in range(m):
+        dual[i] = R[i] * (v[i] - z[i])
 
 
 @kernel(price=costs.COMPILING_THE_LOOP)
 def _steps(
     count: int,
-    model: Any,
-    factor: Any,
-    factored: bool,
-    refine: bool,
-    diagonal: Array,
-    extra: Array,
-    weights: Any,
+    step: Routine,
+    product: Routine,
+    m: int,
+    past: tuple[Routine, Routine],
     rules: Any,
-    past: Any,
     numbers: Any,
+    lengths: Array,
+    scale: Array,
     u: Array,
-    best: Any,
+    slots: Array,
+    spare: Array,
 ) -> Any:
-    """`diagonal` is the system's or else the primal step, and `extra` the latest x or else its source."""
-    (shortest, patience, before, beta), (F, U, gram, anchor, scale) = rules, past
-    (k, remembered, first, least, last), (_, dual_step, lengths) = numbers, weights
-    step, kept, taken, ended, excess = best, best, 0, False, 0.0
+    """A slot has a step's x, y, z and T(u). Only PDHG's steps can overshoot, and only they give `product`."""
+    (shortest, patience, before), (k, remembered, first, least, last) = rules, numbers
+    n, now, best, kept, taken, ended, excess = u.size - m, 0, EARLIER, 0, 0, False, 0.0
     while taken < count and not ended:
-        if factored:
-            step, extra = _douglas_rachford(model, factor, refine, diagonal, extra, weights, u)
-        else:
-            step, extra = _pdhg(model, diagonal, weights, u)
-        Tu, taken = _packed(factored, dual_step, step[0], step[1]), taken + 1
+        now = kept = 1 if best == 0 else 0
+        call(step, (u, slots[now], spare))
+        Tu, taken = slots[now, 3], taken + 1
         if k == 0:
-            first = least = last = weighted_distance(lengths, Tu, u)
-            best = step
-            for j in range(scale.size):
+            first = least = last = sqrt(_square(lengths, Tu, u))
+            best = now
+            for j in range(u.size):
                 scale[j] = lengths[j] / (first if first else 1.0)
-        newest, remembered = remembered % len(F), remembered + 1
-        depth, kept = min(remembered, len(F)), step
-        r = (first if first else 1.0) * record(F[:depth], U, gram, newest, u, Tu, anchor, scale, beta)
-        if k and r > last and not factored:
-            excess = _overshoot(model[0], lengths, u, Tu, diagonal.size)
-        if excess:
-            kept, ended = best, True
-            break
+        remembered += 1
+        r = (first if first else 1.0) * call(past[0], (remembered, u, Tu))
+        if k and r > last and product[0]:
+            for j in range(n):
+                spare[1, j] = Tu[j] - u[j]
+            call(product, (spare[1][:n], spare[2][:m]))
+            total, primal = 0.0, _square(lengths[:n], Tu, u)
+            for i in range(m):
+                total += spare[2, i] * (Tu[n + i] - u[n + i])
+            size = sqrt(primal * _square(lengths[n:], Tu[n:], u[n:]))
+            if abs(total) > UNSTABLE * size > 0:
+                excess, kept, ended = abs(total) / size, best, True
+                break
         if remembered > 2 and not r <= MISSED * least:
             kept, remembered = best, 0
         elif r < least or remembered == 1:
-            best, least = step, r
-        if k >= shortest and (r <= SUFFICIENT * first or k >= patience * (before + k)):
-            ended = True
-            break
-        k, last = k + 1, r
-        if remembered:
-            u = extrapolated(U[:depth], gram, newest, anchor, scale, FURTHEST * k)
-        else:
-            u, extra = _packed(factored, dual_step, best[0], best[1]), best[0] if factored else extra
-    return taken, ended, excess, u, (k, remembered, first, least, last), step, best, kept, extra
+            best, least = now, r
+        ended = k >= shortest and (r <= SUFFICIENT * first or k >= patience * (before + k))
+        if not ended:
+            k, last = k + 1, r
+            if remembered:
+                call(past[1], (remembered, FURTHEST * k, u))
+            for j in range(0 if remembered else u.size):
+                u[j], spare[0, j] = slots[best, 3, j], slots[best, 0, j]
+    return taken, ended, excess, (k, remembered, first, least, last), now, best, kept
+
+
+@helper
+def _square(weights: Array, a: Array, b: Array) -> float:
+    total = 0.0
+    for j in range(weights.size):
+        total += (weights[j] * (a[j] - b[j])) * (weights[j] * (a[j] - b[j]))
+    return total

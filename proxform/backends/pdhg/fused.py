@@ -15,7 +15,6 @@ import scipy.sparse as sp
 from proxform import costs
 from proxform.arrays import Array, Matrix
 from proxform.atoms.blocks import Blocks
-from proxform.atoms.prox_calls import address, call_prox, teach_numba_to_call
 from proxform.backends.metrics.base import Metric
 from proxform.backends.metrics.diagonal import DiagonalMetric
 from proxform.backends.pdhg.halpern import Halpern
@@ -25,6 +24,7 @@ from proxform.linalg.counters import increase, read, teach_numba_to_count
 from proxform.operators.composite import sparse_and_rest
 from proxform.operators.ellpack import Sliced, add_chunk, sliced
 from proxform.operators.layouts import CORES, shared
+from proxform.routines import call_prox, prox_address, teach_numba_to_call
 
 # The chunks' first entries and first rows of a table, the table, its numbers, and the sparse rows. A row of
 # the table is the part of a block in one chunk: its prox's address, its width, its first and last entry, and
@@ -113,7 +113,7 @@ def _side(blocks: Blocks, A: Matrix) -> Side:
                 parts = [np.concatenate([NONE, *compiled[1]], axis=None)]
                 parts += [NONE if part is None else part[a:b] for part in (block.shift, block.scale)]
                 ends = filled + np.cumsum([0, *map(len, parts)])
-                table.append((address(compiled[0]), width, first + a - top, first + b - top, *ends))
+                table.append((prox_address(compiled[0]), width, first + a - top, first + b - top, *ends))
                 numbers += parts
                 filled = ends[-1]
         starts.append(len(table))
@@ -135,7 +135,7 @@ def _prox_in_place(row: Array, numbers: Array, z: Array, step: Array) -> None:
         v[j], t[j] = scale[j] * v[j], scale[j] * scale[j] * t[j]
     for j in range(shift.size):
         v[j] += shift[j]
-    image = call_prox(row[0], data, v, t, row[1])
+    image = call_prox((row[0], data), (v, t, row[1]))
     for j in range(v.size):
         v[j] = image[j]
     for j in range(shift.size):
