@@ -1,5 +1,7 @@
 """Array types, and small helpers on them."""
 
+from functools import cache
+from math import prod
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -7,6 +9,8 @@ import scipy.sparse as sp
 
 Array: TypeAlias = np.ndarray
 Matrix: TypeAlias = Any  # a dense array or a SciPy sparse array
+
+KEPT = 2**15
 
 
 def dense(matrix: Matrix) -> Array:
@@ -28,6 +32,19 @@ def rms(a: Array) -> float:
 
 def largest(a: Array) -> float:
     return float(np.maximum.reduce(np.abs(a), None, initial=0.0))
+
+
+def scattered(shape: int | tuple[int, ...]) -> Array:
+    """Fixed normal deviates, which nobody may write to. The short lists are kept."""
+    count = shape if isinstance(shape, int) else prod(shape)
+    return (
+        _deviates()[:count] if count <= KEPT else np.random.default_rng(0).standard_normal(count)
+    ).reshape(shape)
+
+
+@cache
+def _deviates() -> Array:
+    return np.random.default_rng(0).standard_normal(KEPT)
 
 
 def as_slice(index: Array) -> slice | Array:

@@ -19,27 +19,26 @@ class OverBudget(Exception):
 
 
 def factor_size(
-    upper: Matrix, limit: float, side: int, enough: float, budget: float = np.inf
+    pattern: Matrix, limit: float, side: int, enough: float, budget: float = np.inf
 ) -> tuple[float, float]:
-    """The entries of the factor under a good ordering, and the sum of its squared column counts.
+    """The entries of a symmetric matrix's factor under a good ordering, and its squared column counts in sum.
 
     Both are infinite once the entries pass `limit`. Ever costlier orderings are tried until that sum is below
     `enough`. No ordering helps an expander graph, so there a dense block of order `side` at most is assumed.
     """
-    size = upper.shape[0]
-    pattern = sp.csc_array((np.ones(upper.nnz), upper.indices, upper.indptr), shape=upper.shape)
-    pattern = pattern + pattern.T
+    size, entries = pattern.shape[0], (pattern.nnz + pattern.shape[0]) / 2
     starts, rows = pattern.indptr.astype(int), pattern.indices.astype(int)
 
     def count(order: Array, most: float) -> tuple[float, float]:
-        deadline.require(costs.COUNTING * upper.nnz)
+        deadline.require(costs.COUNTING * entries)
         graph = starts, rows, order, _inverse(order)
         counts = _column_counts(*graph, _tree(*graph))
         filled = float(counts.sum())
         return (filled, float(counts @ counts)) if filled <= min(limit, most) else (np.inf, np.inf)
 
-    if (found := count(np.argsort(np.diff(starts), kind="stable"), 10 * upper.nnz))[1] <= enough:
+    if (found := count(np.argsort(np.diff(starts), kind="stable"), 10 * entries))[1] <= enough:
         return found
+    pattern = sp.csc_array((np.ones(pattern.nnz), pattern.indices, pattern.indptr), shape=pattern.shape)
     crowded = np.diff(starts) > max(40, 4 * size**0.5)  # these rows are eliminated last
     rest, last = np.flatnonzero(~crowded), np.flatnonzero(crowded)
     if not rest.size:
@@ -49,9 +48,9 @@ def factor_size(
         full = min(side, core + last.size)
         return full**2 / 2, full**3 / 3
     banded = np.concatenate((rest[reverse_cuthill_mckee(sparse, symmetric_mode=True)], last))
-    if (found := count(banded, 30 * upper.nnz))[1] <= enough:
+    if (found := count(banded, 30 * entries))[1] <= enough:
         return found
-    if (cost := costs.DISSECTION * upper.nnz) > budget:
+    if (cost := costs.DISSECTION * entries) > budget:
         raise OverBudget(cost)
     deadline.require(cost)
     return min(found, count(np.concatenate((rest[_nested_dissection(sparse)], last)), limit))

@@ -67,7 +67,7 @@ def sparse_plan(K: Operator, P: Operator | None, limit: float, budget: float = n
         return _sparse(size, min(size**2 / 2, 3 * entries), min(size**3 / 3, 30 * entries))
     deadline.require(costs.COUNTING * entries)
     most = limit / costs.FACTORED_STEPS
-    filled, work = factor_size(saddle_matrix(K, P), most, min(K.shape), SLIGHT * entries, budget)
+    filled, work = factor_size(saddle_matrix(K, P, whole=True), most, min(K.shape), SLIGHT * entries, budget)
     plan = _sparse(size, filled, work)
     plan = plan._replace(setup=plan.setup + costs.RESCAN * _rescans(K))
     return plan if fits(32 * filled) and plan.cost <= limit else None

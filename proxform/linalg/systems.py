@@ -10,7 +10,7 @@ from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, cg
 
 from proxform import costs, deadline
-from proxform.arrays import Array, Matrix, dense, rms, triplets
+from proxform.arrays import Array, Matrix, dense, rms, scattered, triplets
 from proxform.linalg.gram import Gram
 from proxform.linalg.ldl import LDL, refactor
 from proxform.operators import Operator, Sparse
@@ -34,8 +34,8 @@ class System(ABC):
             return
         self.d = np.zeros(0)  # an interrupted factorisation must not look finished
         self.refactor(d, R)
-        x = np.sin(np.arange(1.0, d.size + 1)) / np.sqrt(d)
-        error = rms((self._solve(self.multiply(x)) - x) * np.sqrt(d))
+        x = scattered(d.size) / (root := np.sqrt(d))
+        error = rms((self._solve(self.multiply(x)) - x) * root)
         self.refine = error > SOLVE_ERROR
         if not error < BROKEN:
             self.d = np.zeros(0)
@@ -215,13 +215,14 @@ class ConjugateGradients(System):
         return cg(M, r, rtol=1e-8, maxiter=500, callback=lambda _: deadline.check())[0]
 
 
-def saddle_matrix(K: Operator, P: Operator | None) -> Matrix:
-    """The upper triangle of [[P, Kᵀ], [K, 0]] by columns, with every diagonal entry stored."""
+def saddle_matrix(K: Operator, P: Operator | None, whole: bool = False) -> Matrix:
+    """[[P, Kᵀ], [K, 0]] by columns, with every diagonal entry stored: its upper triangle, or the `whole`."""
     (m, n), (i, j, entries) = K.shape, triplets(K.matrix())
     every = np.arange(m + n)
-    parts = [(j, n + i, entries), (every, every, np.full(m + n, MARK))]
+    parts = [(j, n + i, entries), (every, every, np.full(m + n, MARK))] + [(n + i, j, entries)] * whole
     if P is not None:
         i, j, entries = triplets(P.matrix())
         parts.append((i[kept := i <= j], j[kept], entries[kept]))
+        parts += [(j[kept], i[kept], entries[kept])] * whole
     rows, columns, values = (np.concatenate(part) for part in zip(*parts))
-    return sp.csc_matrix((values, (rows, columns)), shape=(m + n, m + n))
+    return sp.csc_matrix((values, (rows.astype(np.int32), columns.astype(np.int32))), shape=(m + n, m + n))

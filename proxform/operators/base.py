@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from proxform.arrays import Array, Matrix, cut, dot, largest, norm
+from proxform.arrays import Array, Matrix, cut, dot, largest, norm, scattered
 from proxform.operators.triangles import triangular_factor
 
 WRITTEN_OUT = 20  # entries for each nanosecond of a product; a dense matrix has 5
@@ -77,8 +77,8 @@ class Transposed:
 def spectral_norm(product: Callable[[Array], Array], size: int, steps: int = LANCZOS_STEPS) -> float:
     """A slight overestimate of the norm of a symmetric map. A few `steps` give a rough one from below."""
     estimate = 0.0
-    for k, ritz in enumerate(islice(_lanczos(product, size), steps)):
-        last, estimate = estimate, largest(ritz)
+    for k, T in enumerate(islice(_lanczos(product, size), steps)):
+        last, estimate = estimate, largest(np.linalg.eigvalsh(T))
         if k >= 8 and estimate <= last * (1 + LANCZOS_SETTLED):
             break
     return NORM_MARGIN**2 * estimate
@@ -86,21 +86,22 @@ def spectral_norm(product: Callable[[Array], Array], size: int, steps: int = LAN
 
 def extreme_eigenvalues(product: Callable[[Array], Array], size: int) -> tuple[float, float]:
     """The ends of a symmetric map's spectrum, as seen from inside it."""
-    *_, ritz = _lanczos(product, size)
-    return float(ritz[0]), float(ritz[-1])
+    *_, T = _lanczos(product, size)
+    least, most = np.linalg.eigvalsh(T)[[0, -1]]
+    return float(least), float(most)
 
 
 def _lanczos(product: Callable[[Array], Array], size: int) -> Iterator[Array]:
-    """The Ritz values after each step."""
-    v, previous = np.random.default_rng(0).standard_normal(size), np.zeros(size)
-    v /= norm(v) or 1.0
-    T, beta = np.zeros((LANCZOS_STEPS + 1, LANCZOS_STEPS + 1)), 0.0
+    """The lower half of the tridiagonal matrix after each step."""
+    v, previous = scattered(size), np.zeros(size)
+    v = v / (norm(v) or 1.0)
+    T, beta, most = np.zeros((LANCZOS_STEPS + 1, LANCZOS_STEPS + 1)), 0.0, 0.0
     for k in range(min(size, LANCZOS_STEPS)):
         w = product(v)
         T[k, k] = dot(v, w)
         w = w - T[k, k] * v - beta * previous
         T[k + 1, k] = beta = norm(w)
-        yield (ritz := np.linalg.eigvalsh(T[: k + 1, : k + 1]))
-        if beta <= 1e-10 * largest(ritz):
+        yield T[: k + 1, : k + 1]
+        if beta <= 1e-10 * (most := max(most, abs(T[k, k]), beta)):
             return
         previous, v = v, w / beta

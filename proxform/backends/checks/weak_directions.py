@@ -10,13 +10,14 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 from scipy.linalg import cho_solve
-from scipy.linalg.lapack import dpotrf, dpstrf
+from scipy.linalg.lapack import dgeqrf, dorgqr, dpotrf, dpstrf
 
 from proxform import costs, deadline
-from proxform.arrays import Array, Matrix, dense
+from proxform.arrays import Array, Matrix, cut, dense, scaled, scattered, triplets
 from proxform.form import ProxForm
 from proxform.free_memory import fits
 from proxform.linalg.factor_size import factor_size
+from proxform.linalg.systems import MARK
 from proxform.linalg.threads import blas_threads
 from proxform.operators import Operator
 
@@ -84,23 +85,18 @@ def weak_directions(form: ProxForm, weights: Weights) -> Weak:
     if free.size < 2 or (K := _columns(form.K, free)) is None:
         return nothing
     diagonal = (weights.columns**2 + weights.curvature * f.q)[free]
-    if (P := None if f.P is None or not weights.curvature else _columns(f.P, free)) is not None:
-        P = weights.curvature * P[free]
+    if (P := None if f.P is None or not weights.curvature else _columns(f.P, free, free)) is not None:
+        P = weights.curvature * P
     with blas_threads(not sp.issparse(K) and K.size * free.size > 1e9):
         if _sample_is_strong(K, weights.rows, squares[free]):
             return nothing
         G = _gram(K, weights.rows, diagonal, P)
-        if G is None or not np.isfinite(G.diagonal()).all():
+        if G is None or not np.isfinite(squares := G.diagonal()).all():
             return nothing
-        lengths = np.sqrt(np.maximum(G.diagonal(), 0))
-        A = _Weighted(
-            K,
-            weights.rows[:, None],
-            diagonal[:, None],
-            P,
-            1 / np.where(lengths > 0, lengths, np.inf)[:, None],
-        )
-        V = (_sparse_search if sp.issparse(G) else _dense_search)(G * A.unit * A.unit.T, A)
+        lengths = np.sqrt(squares * (squares > 2 * MARK))
+        unit = 1 / np.where(lengths > 0, lengths, np.inf)
+        A = _Weighted(K, K.T, weights.rows[:, None], diagonal[:, None], P, unit[:, None])
+        V = _sparse_search(G, A) if sp.issparse(G) else _dense_search(G * unit * A.unit, A)
         if V is None:
             return nothing._replace(singular=not lengths.all())
         _, values, Qt = np.linalg.svd(np.linalg.qr(A.image(V), mode="r"))
@@ -116,6 +112,7 @@ class _Weighted(NamedTuple):
     """A, by its parts. The vectors are columns."""
 
     K: Matrix
+    transposed: Matrix
     rows: Array
     diagonal: Array
     P: Matrix | None
@@ -133,23 +130,20 @@ class _Weighted(NamedTuple):
     def gram(self, V: Array) -> Array:
         """AᵀAV, with the digits that a stored AᵀA has lost."""
         V = self.unit * V
-        product = self.K.T @ (self.rows**2 * (self.K @ V)) + self.diagonal * V
+        product = self.transposed @ (self.rows**2 * (self.K @ V)) + self.diagonal * V
         return self.unit * (product if self.P is None else product + self.P @ V)
 
 
-def _columns(K: Operator, free: Array) -> Matrix | None:
+def _columns(K: Operator, free: Array, rows: Array | None = None) -> Matrix | None:
     if K.is_stored and free.size <= FEW and K.shape[0] * K.shape[1] <= FEW**2:
-        return dense(K.matrix())[:, free]
+        return cut(dense(K.matrix()), rows, free)
     if K.is_stored:
-        return (
-            K.block(None, free)
-            if free.size <= MANY or K.entries < FULL * np.prod(K.shape, dtype=float)
-            else None
-        )
+        affordable = free.size <= MANY or K.entries < FULL * K.shape[0] * K.shape[1]
+        return K.block(rows, free) if affordable else None
     if free.size > MANY or free.size * K.cost > PRODUCTS or K.shape[0] * free.size > 1e7:
         return None
     deadline.require(free.size * K.cost)
-    return np.column_stack([K.apply(np.eye(1, K.shape[1], j)[0]) for j in free])
+    return cut(np.column_stack([K.apply(np.eye(1, K.shape[1], j)[0]) for j in free]), rows, None)
 
 
 def _sample_is_strong(K: Matrix, rows: Array, squares: Array) -> bool:
@@ -165,25 +159,34 @@ def _gram(K: Matrix, rows: Array, diagonal: Array, P: Matrix | None) -> Matrix |
     """Dense if the columns are few or dense, sparse if that is cheap, and else None."""
     count = diagonal.size
     if sp.issparse(K):
-        K = sp.csr_array(K)[np.flatnonzero(rows)]
-        K, rows = sp.diags_array(rows[rows != 0]) @ K, np.ones(K.shape[0])
-        filled = K.nnz >= FULL * K.shape[0] * count > 0 or (P is not None and P.size >= FULL * count**2)
-        if count > FEW and not filled:
-            if _is_crowded(np.diff(K.indptr)):
-                return None
-            G = K.T @ K + sp.diags_array(diagonal)
-            return G if P is None else G + sp.csr_array(P)
+        K = scaled(K if K.format == "csr" else sp.csr_array(K), rows)
+        lengths = np.diff(K.indptr)[rows != 0]
+        thin = lengths.sum() < FULL * max(lengths.size, 1) * count
+        if count > FEW and thin and (P is None or P.size < FULL * count**2):
+            return None if _is_crowded(lengths) else _sparse_gram(K, rows, diagonal, P)
     if count > MANY or not fits(40 * count**2):
         return None
-    deadline.require(costs.dense_search(rows.size, count))
+    deadline.require(costs.dense_search(np.count_nonzero(rows), count))
     G = np.diag(diagonal) if P is None else np.diag(diagonal) + dense(P)
-    if sp.issparse(K) and K.nnz < FULL * K.shape[0] * count:
+    if sp.issparse(K) and thin:
         return G + dense(K.T @ K)
+    if sp.issparse(K):
+        K, rows = K[np.flatnonzero(rows)], np.ones(lengths.size)
     height = max(CHUNK // count, count)
     for top in range(0, rows.size, height):
         part = dense(K[top : top + height]) * rows[top : top + height, None]
         G += part.T @ part
     return G
+
+
+def _sparse_gram(A: Matrix, rows: Array, diagonal: Array, P: Matrix | None) -> Matrix:
+    """With every diagonal entry stored. The diagonal joins A as rows of one entry."""
+    count, used = diagonal.size, (rows != 0).repeat(np.diff(A.indptr))
+    lengths = np.concatenate(([0], np.diff(A.indptr)[rows != 0], np.ones(count, int)))
+    values = np.concatenate((A.data[used], np.sqrt(diagonal + MARK)))
+    places = np.concatenate((A.indices[used], np.arange(count))), lengths.cumsum()
+    A = sp.csr_array((values, *(index.astype(np.int32) for index in places)), (lengths.size - 1, count))
+    return A.T @ A if P is None else A.T @ A + sp.csr_array(P)
 
 
 def _is_crowded(lengths: Array) -> bool:
@@ -206,14 +209,19 @@ def _dense_search(G: Array, A: _Weighted) -> Array | None:
 def _sparse_search(G: Matrix, A: _Weighted) -> Array | None:
     """Inverse iteration. A last pass through A removes what it loses entirely."""
     size, limit = G.shape[0], SPARSE_WORK[0] + SPARSE_WORK[1] * A.K.size
-    upper = sp.csc_matrix(sp.triu(G + DEPENDENT * sp.eye_array(size)))
-    if factor_size(upper, limit / 10, size, limit)[1] > limit:
+    if size**3 / 3 > limit and factor_size(G, limit / 10, size, limit)[1] > limit:
         return None
+    (i, j, entries), unit = triplets(G), A.unit.ravel()
+    i, j = (i, j) if G.format == "csc" else (j, i)
+    i, j, entries = i[kept := i <= j], j[kept], entries[kept]
+    entries = entries * unit[i] * unit[j] + DEPENDENT * (i == j)
+    upper = sp.csc_matrix((entries, i, np.searchsorted(j, np.arange(size + 1))), G.shape)
     ldl = qdldl.Solver(upper, upper=True)
 
     def solve(R: Array) -> Array:
-        return np.linalg.qr(np.column_stack([ldl.solve(np.ascontiguousarray(r)) for r in R.T]))[0]
+        packed, reflections = dgeqrf(np.array([ldl.solve(r) for r in np.ascontiguousarray(R.T)]).T)[:2]
+        return dorgqr(packed, reflections)[0]
 
-    start = A.unit * (A.K.T @ (A.rows * np.random.default_rng(0).standard_normal((A.rows.size, VECTORS))))
+    start = A.unit * (A.transposed @ (A.rows * scattered((A.rows.size, VECTORS))))
     V = solve(A.gram(solve(solve(start))))
     return V if np.isfinite(V).all() else None

@@ -19,6 +19,7 @@ AT_ONCE = 3.5e7  # nanoseconds: a run with a factor this cheap is not worth tryi
 SOONER = 2  # and a change that is cheaper than that needs only so many times less of a trial
 PRICING = 0.05  # the share of that which may go into pricing it
 SET_UP = 2e6  # nanoseconds: a run that has cost less is not handed to the interior-point method
+TINY = 40  # rows and columns, up to which first-order steps finish a linear program within that
 RETRY, AGAIN = 3.0, 4.0  # factors on the trial for it: up after a failure, down if the last solve needed it
 
 # A run that is stuck.
@@ -114,7 +115,8 @@ def _restrict(p: Progress, switches: Switches) -> Action | None:
 def _steer(p: Progress, switches: Switches) -> Action | None:
     """Whether to change the form or the method."""
     if p.running is Running.NOTHING:
-        budget = 0.0 if switches.factor is False else inf if switches.factor else AT_ONCE
+        unwanted = switches.factor is False or p.polish.price < _at_once(p, switches)
+        budget = inf if switches.factor else 0.0 if unwanted else AT_ONCE
         return _buy(p.factor, budget, PRICING * budget, Action.PRICE_FACTOR, Action.FACTOR) or Action.START
     if p.running is Running.FACTORED and switches.factor is False:
         return Action.START
@@ -133,11 +135,21 @@ def _steer(p: Progress, switches: Switches) -> Action | None:
         forced, early = switches.polish and not p.failed_polishes, p.spent < SET_UP and trial >= TRIAL
         early = early or p.steps < p.trial_ends
         budget = inf if forced else 0.0 if early else _affordable(p, trial, p.polish)
-        if change := _buy(p.polish, budget, inf if forced else p.spent, Action.PRICE_POLISH, Action.POLISH):
+        budget, for_pricing = max(budget, at_once := _at_once(p, switches)), max(p.spent, PRICING * at_once)
+        if change := _buy(
+            p.polish, budget, inf if forced else for_pricing, Action.PRICE_POLISH, Action.POLISH
+        ):
             return change
     if p.running is Running.PLAIN and switches.factor is not False:
         return _buy(p.factor, _affordable(p, TRIAL, p.factor), p.spent, Action.PRICE_FACTOR, Action.FACTOR)
     return None
+
+
+def _at_once(p: Progress, switches: Switches) -> float:
+    """The price up to which a linear program needs no trial, since few finish by first-order steps alone."""
+    untried = p.running is not Running.FACTORED and not p.failed_polishes
+    wanted = p.linear and p.size > TINY and switches.polish is None and not switches.factor
+    return min(p.factor.price, AT_ONCE) if wanted and untried else 0.0
 
 
 def _affordable(p: Progress, trial: float, quote: Quote) -> float:

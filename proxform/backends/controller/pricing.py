@@ -18,6 +18,7 @@ from proxform.linalg.systems import Bordered, QuasiDefinite
 
 FREE = 3  # a factor of a tall matrix that costs so few steps counts as free
 DENSE = 3  # times cheaper than a sparse factor, for interior points: a dense one squares the condition
+RETRY = 2e8  # nanoseconds: a dense factor up to this cost is tried if the interior-point method has failed
 ORDERINGS = 5  # a run with a factor that needs a nested dissection costs at least so many of those
 LINEAR = 2.5  # times the usual steps with a factor, on a linear program
 BY_DENSE = 0.1  # of a dense factor's price: a run that has cost this much may price a sparse one
@@ -35,24 +36,26 @@ def factor_quote(work: Workspace, budget: float | None = None) -> Quote:
     free = (
         dense is not None and dense.factor < FREE * form.step_cost and K.shape[0] > K.shape[1] and not picks
     )
+    runs = 0.0 if free else LINEAR if form.is_linear else 1.0
     if budget is None and not free:
         counting = costs.COUNTING * (K.entries + (0 if P is None else P.entries))
         return Quote(
-            least, pricing=counting if dense is None else min(counting, BY_DENSE * (dense.cost + least))
+            runs * least,
+            pricing=counting if dense is None else min(counting, BY_DENSE * (dense.cost + least)),
         )
     try:
         plan = work.plan(budget or 0.0)
     except OverBudget as needed:
-        return Quote(least + ORDERINGS * needed.cost, pricing=needed.cost)
-    runs = 0.0 if free else LINEAR if form.is_linear else 1.0
+        return Quote(runs * least + ORDERINGS * needed.cost, pricing=needed.cost)
     return Quote() if plan is None else Quote(runs * (least + plan.cost), exact=True)
 
 
 class PolishOffer:
     """The quote rises as the conic form, its linear system and the plan for a factor are made in turn."""
 
-    def __init__(self, work: Workspace) -> None:
-        self.work, form, P = work, work.form, work.form.f.P
+    def __init__(self, work: Workspace, failed: bool = False) -> None:
+        """After a run has `failed`, a dense factor has the preference."""
+        self.work, self.failed, form, P = work, failed, work.form, work.form.f.P
         self.conic: ConicForm | None = None
         self.saddle: Saddle | None = None
         atoms = [block.atom for block in (*form.g, *form.h)]
@@ -86,6 +89,8 @@ class PolishOffer:
     def _plan(self, saddle: Saddle, budget: float) -> Plan | None:
         """Without wide cones, the conic form has K's pattern, though it may have far more rows."""
         P, known = saddle.program.P, self.work.kept.plan
+        if self.failed and not self.curved and (full := dense_plan(saddle.rest, P)) and full.cost < RETRY:
+            return full  # a sparse one takes its pivots for little fill-in, and may lose the last digits
         if (earlier := self.work.kept.interior) is not None and earlier.fits(saddle.whole.stored):
             return earlier.plan._replace(setup=0.0)
         bordered = known is not None and known.make is Bordered and saddle.n == self.work.form.size

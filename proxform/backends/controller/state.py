@@ -91,6 +91,7 @@ class State:
         p.polished_before = self.whole.work.kept.polished
         if self.switches.factor is not False:
             p.factor = factor_quote(self.work)
+        self._new_offer()
 
     def measure_whole(self) -> None:
         assert self.restriction is not None
@@ -167,14 +168,13 @@ class State:
         self.method = self.task.start(self.work, self.point, self.work.plan() if factored else None)
         if p.running is Running.NOTHING:
             self.whole.work.kept.polished = False
-            self._new_offer()
         else:
             self.reason = reason
         p.running, p.step = Running.FACTORED if factored else Running.PLAIN, self.method.cost + costs.STEERING
 
     def _new_offer(self) -> None:
         if self.switches.polish is not False:
-            self.offer = PolishOffer(self.work)
+            self.offer = PolishOffer(self.work, self.track.progress.failed_polishes > 0)
             self.track.progress.polish = self.offer.first
 
     def price_factor(self) -> None:

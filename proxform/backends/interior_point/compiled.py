@@ -78,7 +78,7 @@ class Twin(InteriorPoint):
         failure, self.numbers = _step(self.data, self.numbers, self.steps, self.mus[-PATIENCE] / 2)
         if failure:
             raise Halt(FAILURES[failure])
-        (tau, kappa, mu, *_), n = self.numbers, self.data[1][0]
+        (tau, kappa, mu, *_, self.length), n = self.numbers, self.data[1][0]
         self.mus.append(mu)
         self.estimate = Estimate(self.guess[:n], self.guess[n:], mu, kappa > tau or tau < FADED)
 

@@ -17,7 +17,7 @@ from proxform.backends.interior_point.conic_form import Program
 from proxform.backends.interior_point.system import Saddle, parts
 from proxform.operators import Sparse
 
-CENTRE = 0.03  # its share in a start from a guess
+CENTRE = 0.2  # its share in a start from a guess
 INSIDE = 0.99  # share of the way to the boundary
 ACCURACY = 1e-2  # of a solve, times μ
 NEAR, OFF_CENTRE = 1e-6, 0.1  # below this μ, an iterate this far from the central path is off centre

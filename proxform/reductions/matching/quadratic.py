@@ -44,7 +44,7 @@ def as_pair(node: Any, weights: Array, lower: Lower) -> Pair | None:
         if convex and not _stays_a_matrix(u, P):
             return None
         if convex and weights[0]:
-            check_declared(node)
+            check_declared(node, P)
         return Pair(u, times(P, u).scaled(weights[0]), node, convex)
     if isinstance(node, cp.MulExpression) and all(arg.ndim <= 2 for arg in node.args):
         u, v = _factors(node, weights, lower)

@@ -19,7 +19,7 @@ def reread(problem: cp.Problem, nodes: Sequence[Any]) -> cp.Problem:
     """The same problem, or else a copy with twins of the misjudged constants."""
     twins = {id(node): hooks.judged(node, imag=False) for node in nodes if _loses_its_real_part(node)}
     for form in (node for node in nodes if isinstance(node, cp.QuadForm)):
-        for node in nodes_of(form.args[1]):
+        for node in () if isinstance(form.args[1], cp.psd_wrap) else nodes_of(form.args[1]):
             if (
                 isinstance(node, cp.Constant)
                 and node.ndim == 2

@@ -8,7 +8,8 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dpotrf
 
 from proxform import costs, deadline
-from proxform.arrays import Array, Matrix, dense
+from proxform.arrays import Array, Matrix, cut, dense, triplets
+from proxform.linalg.threads import blas_threads
 from proxform.operators import extreme_eigenvalues
 from proxform.reductions import hooks
 from proxform.reductions.constants import constant
@@ -43,19 +44,30 @@ def root(node: Any) -> Matrix:
     return (Q[:, kept] * np.sqrt(values[kept])).T * unit
 
 
-def check_declared(node: Any) -> None:
-    """CVXPY takes `assume_PSD` on trust, and sees a Parameter only when it is assigned.
+def check_declared(node: Any, P: Matrix) -> None:
+    """CVXPY takes `assume_PSD` on trust, and sees a Parameter only when it is assigned. P is symmetric.
 
     In a large matrix, only a plain breach is found.
     """
     if isinstance(node.args[1], cp.Constant):
         return
-    P = _upright(node)
+    sign, diagonal = 1.0 if node.is_convex() else -1.0, P.diagonal()
+    if sp.issparse(P):  # by Gershgorin's theorem, a dominant diagonal settles it
+        rows, _, entries = triplets(P)
+        sums = np.bincount(rows, np.abs(entries), diagonal.size)
+        if (sums <= (2 + NOTICED) * sign * diagonal).all():
+            return
+        if (used := np.flatnonzero(sums)).size <= DENSE_ORDER:
+            P = cut(P, used, used)
     if P.shape[0] > DENSE_ORDER:
-        least, most = extreme_eigenvalues(lambda x: P @ x, P.shape[0])
-        _object_to(node, min(least, P.diagonal().min()), most)
-    elif dpotrf(dense(P) + NOTICED * np.abs(P.diagonal()).max() * np.eye(P.shape[0]))[1]:
-        _object_to(node, *np.linalg.eigvalsh(dense(P))[[0, -1]])
+        least, most = extreme_eigenvalues(lambda x: sign * (P @ x), P.shape[0])
+        _object_to(node, min(least, (sign * diagonal).min()), most)
+        return
+    shifted = sign * dense(P)
+    shifted.flat[:: len(shifted) + 1] += NOTICED * np.abs(diagonal).max()
+    with blas_threads(False):
+        if dpotrf(shifted.T, clean=False, overwrite_a=True)[1]:
+            _object_to(node, *np.linalg.eigvalsh(sign * dense(P))[[0, -1]])
 
 
 def _eigh(P: Matrix) -> tuple[Array, Array]:
