@@ -34,6 +34,11 @@ def largest(a: Array) -> float:
     return float(np.maximum.reduce(np.abs(a), None, initial=0.0))
 
 
+def same(a: Array, b: Array) -> bool:
+    """As `np.array_equal`, which is slow for short arrays."""
+    return a is b or (a.shape == b.shape and not np.count_nonzero(a != b))
+
+
 def scattered(shape: int | tuple[int, ...]) -> Array:
     """Fixed normal deviates, which nobody may write to. The short lists are kept."""
     count = shape if isinstance(shape, int) else prod(shape)

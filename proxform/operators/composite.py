@@ -154,6 +154,8 @@ def stack(operators: Sequence[Operator], size: int) -> Operator:
     """The maps from vectors of `size` entries one below another, with their sparse parts merged."""
     if len(operators) == 1:
         return operators[0]
+    if all(isinstance(A, Sparse) and A.stored.format == "csr" for A in operators) and operators:
+        return Sparse(_below_each_other([A.matrix() for A in operators]))
     parts, top = [], 0
     for operator in operators:
         whole = [Part(slice(0, operator.shape[0]), slice(0, size), operator)]
@@ -165,6 +167,17 @@ def stack(operators: Sequence[Operator], size: int) -> Operator:
         parts = [part for part in parts if not _is_light(part)]
         parts.append(Part(slice(0, top), slice(0, size), Sparse(_scattered((top, size), sparse))))
     return Grid.of((top, size), parts)
+
+
+def _below_each_other(matrices: Sequence[Matrix]) -> Matrix:
+    """As `sp.vstack`, in a fraction of its time."""
+    tops = np.cumsum([0] + [A.nnz for A in matrices])
+    starts = np.concatenate([*(A.indptr[:-1] + top for A, top in zip(matrices, tops)), tops[-1:]])
+    values, columns = (
+        np.concatenate([A.data for A in matrices]),
+        np.concatenate([A.indices for A in matrices]),
+    )
+    return sp.csr_array((values, columns, starts), (starts.size - 1, matrices[0].shape[1]))
 
 
 def sparse_and_rest(K: Operator, most: float) -> tuple[Matrix, Part | None]:

@@ -1,7 +1,8 @@
 """Which nodes of a problem depend on data that has changed since the last look."""
 
 from collections import defaultdict
-from typing import Any
+from collections.abc import Set
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -16,6 +17,12 @@ from proxform.reductions.constants import nodes_of, value_of
 from proxform.reductions.nodes import MappedExpression
 
 COPIED = 2**16  # bytes up to which a constant is compared with a copy, and not by a checksum
+
+
+class Change(NamedTuple):
+    unchanged: Set[int] = frozenset()  # ids of nodes
+    changed: Set[int] = frozenset()
+    of_constants: bool = True  # and not of Parameters alone
 
 
 class Changes:
@@ -33,17 +40,20 @@ class Changes:
                     stack.append(child)
         self._leaves = [n for n in self.nodes.values() if isinstance(n, cp.Constant | cp.Parameter)]
         self._marks = [mark(value_of(leaf)) for leaf in self._leaves]
+        self._latest: tuple[list[int], Change] | None = None
 
-    def look(self) -> set[int]:
-        """The ids of those nodes."""
+    def look(self) -> Change:
         before, self._marks = self._marks, [mark(value_of(leaf)) for leaf in self._leaves]
-        stack = [id(leaf) for leaf, old, new in zip(self._leaves, before, self._marks) if old != new]
-        stack, changed = stack + self._opaque, set()
-        while stack:
-            if (key := stack.pop()) not in changed:
-                changed.add(key)
-                stack += self._parents[key]
-        return changed
+        causes = [id(leaf) for leaf, old, new in zip(self._leaves, before, self._marks) if old != new]
+        if self._latest is None or self._latest[0] != causes:
+            stack, changed = causes + self._opaque, set()
+            of_constants = not all(isinstance(self.nodes[key], cp.Parameter) for key in stack)
+            while stack:
+                if (key := stack.pop()) not in changed:
+                    changed.add(key)
+                    stack += self._parents[key]
+            self._latest = causes, Change(self.nodes.keys() - changed, changed, of_constants)
+        return self._latest[1]
 
 
 def watch(problem: cp.Problem) -> Changes | None:

@@ -30,6 +30,7 @@ class Source:
         self.problem = self.checked = problem
         self.undo: tuple[Any, Any] | None = None
         self._reduced: dict[Hashable, Reduced] = {}
+        self._before: dict[Hashable, Reduced] = {} if earlier is None else dict(earlier._reduced)
         self.changes: Changes | None = None
         self._memo: Memo = Memo(None if earlier is None else earlier._memo)
         for parameter in problem.parameters():
@@ -44,9 +45,8 @@ class Source:
         problem = self.problem
         if earlier is not None and earlier.changes is not None and names_in(problem) == earlier.model.names:
             self.changes, earlier.changes = earlier.changes, None  # if this one fails, the next starts afresh
-            unchanged = self.changes.nodes.keys() - self.changes.look()
             self.model: Model = Model(
-                problem, earlier.model.names, earlier=earlier.model, unchanged=unchanged
+                problem, earlier.model.names, earlier=earlier.model, change=self.changes.look()
             )
             return
         problem, names, was_complex = self._real_and_convex(gp, keep_parameters=False)
@@ -100,7 +100,9 @@ class Source:
     ) -> Reduced:
         key = None if fold is None else tuple(map(id, fold)), affine_sets, folds_sets
         if key not in self._reduced:
-            self._reduced[key] = Reduced(self.model, fold, affine_sets, folds_sets, self._memo)
+            self._reduced[key] = Reduced(
+                self.model, fold, affine_sets, folds_sets, self._memo, self._before.pop(key, None)
+            )
         return self._reduced[key]
 
     def invert(self, solution: hooks.Solution) -> hooks.Solution:

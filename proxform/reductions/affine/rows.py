@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from proxform.arrays import Array, Matrix, triplets
+from proxform.arrays import Array, Matrix, same, triplets
 
 NO_INDEX, NO_VALUE = np.zeros(0, int), np.zeros(0)
 
@@ -68,6 +68,14 @@ class Rows:
         if isinstance(factor, np.ndarray) and self._rows is not None:
             factor = factor[self._rows]
         return Rows(self.size, self._rows, self.columns, factor * self.values)
+
+    def with_values(self, values: Array) -> "Rows":
+        """Of compact rows. Zeros are dropped."""
+        return Rows(self.size, self._rows, self.columns, values.astype(float, copy=False)).compact()
+
+    def has_pattern_of(self, other: "Rows") -> bool:
+        """Of compact rows."""
+        return same(self.columns, other.columns) and same(self.counts, other.counts)
 
     def through(self, M: "Rows") -> "Rows":
         """The product M·self."""

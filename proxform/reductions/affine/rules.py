@@ -195,6 +195,9 @@ RULES: dict[type, Rule] = {
     **dict.fromkeys(hooks.MOVES, _move),
 }
 
+# These lower a constant argument like any other. The rest read its value.
+LOWERING_CONSTANTS = _add, _move
+
 
 def is_product(node: Any) -> bool:
     """Whether the node multiplies or divides by something that is not constant."""

@@ -2,11 +2,13 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
+from itertools import accumulate
+from operator import is_
 
 import numpy as np
 
-from proxform.arrays import Array, members
+from proxform.arrays import Array, members, same
 from proxform.atoms.functions.elementwise import TwoPiece
 from proxform.atoms.functions.spectral import OfEigenvalues, PSDCone
 from proxform.atoms.functions.variation import TotalVariation
@@ -19,12 +21,13 @@ from proxform.reductions.memo import Memo
 
 LAST_DIGIT = 1e-15  # of a number near 1
 ROUNDING = 1e-14  # relative size of a number that is only the error of a cancelled sum
+LARGEST = 100.0  # of the numbers that it is relative to, in a real model
 
 
 class Batch:
     """The joined pieces. `pending` marks the groups that are still to be placed, in g or in h."""
 
-    def __init__(self, pieces: Sequence[Piece], memo: Memo) -> None:
+    def __init__(self, pieces: Sequence[Piece], memo: Memo, was_complex: bool = False) -> None:
         self.pieces = list(pieces)
         self.atom = pieces[0].atom.join([piece.atom for piece in pieces])
         args = [piece.arg for piece in pieces]
@@ -33,7 +36,7 @@ class Batch:
             ("joined", self.atom.width), sources, lambda: Affine.stack(args).compact().linear()
         )
         self.arg = Affine(self.linear.light, np.concatenate([arg.offset for arg in args]), self.linear.heavy)
-        self.tops = np.cumsum([0] + [piece.arg.size for piece in pieces])
+        self.tops = np.array([0, *accumulate(arg.light.size for arg in args)])
         self.pending = self.atom.weight != 0
         self.folded = np.zeros(self.atom.weight.size, bool)
         if not np.isfinite(self.arg.offset).all():
@@ -42,6 +45,28 @@ class Batch:
         self.reads = self.arg.light.counts.copy()
         for heavy in self.arg.heavy:
             self.reads[heavy.outer.rows] = -1
+        if isinstance(box := self.atom, Box):
+            self._drop_rounding(box, was_complex)
+            self.ends = np.isfinite(box.lower) + 2 * np.isfinite(box.upper)
+            self.pending &= self.ends > 0
+            if not self.reads.all():  # a row without x is needed only if it fails
+                self.pending &= (
+                    (self.reads != 0) | (box.lower > self.arg.offset) | (box.upper < self.arg.offset)
+                )
+        self.needed = self.pending.copy()
+
+    def follow(self, earlier: "Batch") -> bool:
+        """Take the places of an earlier batch of this kind, if only their values differ."""
+        own, other = self.linear, earlier.linear
+        if own is not other:
+            if not (own.light.has_pattern_of(other.light) and same(self.reads, earlier.reads)):
+                return False
+            if not (own.heavy or other.heavy) and same(own.light.values, other.light.values):
+                self.linear = other
+        if not (same(self.tops, earlier.tops) and same(self.needed, earlier.needed)):
+            return False
+        self.pending, self.folded = earlier.pending, earlier.folded
+        return not isinstance(self.atom, Box) or same(self.ends, earlier.ends)
 
     def piece_at(self, row: int) -> Piece:
         return self.pieces[int(np.searchsorted(self.tops, row, side="right")) - 1]
@@ -59,24 +84,38 @@ class Batch:
     def entries(self, groups: Array) -> tuple[Array, Array, Array]:
         """The columns, scales and shifts of bare groups."""
         rows = members(groups, self.atom.width)
-        light = self.arg.light if rows.size == self.arg.size else self.arg.light.take(rows)
-        return light.columns, light.values, self.arg.offset[rows]
+        if rows.size == self.arg.size:
+            return self.arg.light.columns, self.arg.light.values, self.arg.offset
+        places = self.starts[rows]
+        return self.arg.light.columns[places], self.arg.light.values[places], self.arg.offset[rows]
 
-    def drop_rounding(self, across_pieces: bool) -> None:
+    def even_rows(self, rows: Array) -> tuple[Array, Array]:
+        """The columns and the values of rows that read equally many entries, as matrices."""
+        places = self.starts[rows, None] + np.arange(self.reads[rows[0]])
+        return self.arg.light.columns[places], self.arg.light.values[places]
+
+    @cached_property
+    def starts(self) -> Array:
+        """The place of each row's first entry."""
+        counts = self.arg.light.counts
+        return counts.cumsum() - counts
+
+    def _drop_rounding(self, box: Box, across_pieces: bool) -> None:
         """Drop equations that are rounding error beside the rest of their constraint.
 
         The imaginary part of a Hermitian matrix's diagonal is one. Equilibration would make it a real
         constraint. A complex constraint is two pieces, hence `across_pieces`. An equation on variables in
         tiny units is none: its coefficients are not small beside the others of their columns.
         """
-        if (
-            isinstance(self.atom, Box)
-            and (equal := (self.atom.lower == self.atom.upper) & (self.reads > 0)).any()
-        ):
-            sizes, light = np.abs(self.atom.upper, where=equal, out=np.zeros(equal.size)), self.arg.light
+        if not across_pieces and np.abs(self.arg.light.values).min(initial=1.0) >= ROUNDING * LARGEST:
+            return
+        if (equal := (box.lower == box.upper) & (self.reads > 0)).any():
+            sizes, light = np.abs(box.upper, where=equal, out=np.zeros(equal.size)), self.arg.light
             np.maximum.at(sizes, light.rows, np.abs(light.values))
             scale = np.maximum.reduceat(sizes * equal, self.tops[:-1])
-            scale = scale.max() if across_pieces else np.minimum(np.repeat(scale, np.diff(self.tops)), 100)
+            scale = (
+                scale.max() if across_pieces else np.minimum(np.repeat(scale, np.diff(self.tops)), LARGEST)
+            )
             if (faint := equal & (sizes < ROUNDING * scale)).any() and not across_pieces:
                 values, columns = np.abs(light.values), np.zeros(light.columns.max() + 1)
                 np.maximum.at(columns, light.columns, values)
@@ -87,11 +126,20 @@ class Batch:
         self.pending[groups], self.folded[groups] = False, True
 
 
-def batches(pieces: Sequence[Piece], memo: Memo) -> list[Batch]:
+def batches(
+    pieces: Sequence[Piece], memo: Memo, was_complex: bool, earlier: Sequence[Batch] = ()
+) -> list[Batch]:
+    """One of the `earlier` ones stands for itself, with its places, if it has the very same pieces."""
     kinds: dict[Hashable, list[Piece]] = {}
     for piece in _with_variation(_without_implied(pieces), memo):
         kinds.setdefault(piece.atom.kind(), []).append(piece)
-    return [Batch(alike, memo) for alike in kinds.values()]
+    known = dict(zip(kinds, earlier))
+    return [
+        old
+        if (old := known.get(kind)) and len(old.pieces) == len(alike) and all(map(is_, old.pieces, alike))
+        else Batch(alike, memo, was_complex)
+        for kind, alike in kinds.items()
+    ]
 
 
 def _without_implied(pieces: Sequence[Piece]) -> list[Piece]:

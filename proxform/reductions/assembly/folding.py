@@ -1,12 +1,17 @@
-"""Atoms on bare variables go into g, fused where their sum has a known prox."""
+"""Atoms on bare variables go into g, fused where their sum has a known prox.
+
+Each `_fold` method chooses what goes there, and a `_write` method puts its values in place. For new values
+the writes alone are repeated. One returns False if its choice is not valid for them.
+"""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from proxform.arrays import Array, as_slice, dot, members
+from proxform.arrays import Array, as_slice, dot, largest, members, same
 from proxform.atoms.base import Atom
 from proxform.atoms.blocks import Block, Blocks
 from proxform.atoms.functions.elementwise import Square, TwoPiece
@@ -14,6 +19,7 @@ from proxform.atoms.sets.monotone import Monotone
 from proxform.atoms.sets.nonconvex import Union
 from proxform.atoms.sets.simple import Box, Slab
 from proxform.form import Quadratic
+from proxform.reductions.affine.functions import Affine
 from proxform.reductions.assembly.batches import Batch
 from proxform.reductions.assembly.chains import find_chains
 from proxform.reductions.matching.pieces import Piece
@@ -38,6 +44,12 @@ class Bound(NamedTuple):
     scale: Array
 
 
+def _unbounded(size: int) -> tuple[Bound, Bound]:
+    values, rows, scales = np.empty((2, size)), np.full((2, size), -1), np.ones((2, size))
+    values[0], values[1] = -np.inf, np.inf
+    return Bound(values[0], rows[0], scales[0]), Bound(values[1], rows[1], scales[1])
+
+
 def _priority(batch: Batch) -> tuple[bool, ...]:
     """Where atoms compete for an entry, the one whose exactness matters most to the user wins."""
     atom = batch.atom
@@ -50,14 +62,10 @@ class Folding:
     def __init__(
         self, batches: Sequence[Batch], f: Quadratic, may_fold: Callable[[Piece], bool] | None
     ) -> None:
-        size = f.c.size
-        self.f, self.batches, self.may_fold = f, batches, may_fold
-        self.folded: list[Folded] = []
-        self.taken = np.zeros(size, bool)
-        self.lower, self.upper = (
-            Bound(np.full(size, v), np.full(size, -1), np.ones(size)) for v in (-np.inf, np.inf)
-        )
-        self.box = next((batch for batch in batches if isinstance(batch.atom, Box)), None)
+        self.may_fold, self.taken = may_fold, np.zeros(f.c.size, bool)
+        self._writes: list[tuple[Callable[..., bool], int, tuple[Any, ...]]] = []
+        self._begin(batches, f)
+        self.lower, self.upper = _unbounded(f.c.size)
         # Unequal squares would keep a nonconvex set that needs equal steps out of g, and so inexact.
         rigid = any(not (batch.atom.convex or batch.atom.any_steps) for batch in batches)
         for batch in batches:
@@ -65,16 +73,26 @@ class Folding:
                 self._fold_squares(batch)
         if self.box is not None:
             self._fold_bounds(self.box)
-        self.bounded = np.isfinite(self.lower.value) | np.isfinite(self.upper.value)
         for batch in sorted(batches, key=_priority):
             if isinstance(batch.atom, TwoPiece):
-                self._fold_kinks(batch, batch.atom)
+                self._fold_kinks(batch)
             if batch is self.box:
                 self._fold_chains(batch)
             elif batch.pending.any() and batch.atom.exact:
                 self._fold_atom(batch)
         if self.box is not None:
             self._fold_sums(self.box)
+
+    def _begin(self, batches: Sequence[Batch], f: Quadratic) -> None:
+        self.f, self.batches, self.bounded = f, batches, np.zeros(f.c.size, bool)
+        self.folded: list[Folded] = []
+        self.box = next((batch for batch in batches if isinstance(batch.atom, Box)), None)
+
+    def rewritten(self, batches: Sequence[Batch], f: Quadratic) -> "Folding | None":
+        """For batches that differ from its own only in their values."""
+        new = copy(self)
+        new._begin(batches, f)
+        return new if all(write(new, batches[k], *chosen) for write, k, chosen in self._writes) else None
 
     def blocks(self) -> Blocks:
         blocks, size = [folded.block for folded in self.folded], self.taken.size
@@ -90,111 +108,134 @@ class Folding:
             return batch.pending
         return batch.pending & batch.per_group([self.may_fold(piece) for piece in batch.pieces])
 
-    def _claim(self, folded: Folded) -> None:
-        self.folded.append(folded)
-        self.taken[folded.block.where] = True
+    def _fold(self, write: Callable[..., bool], batch: Batch, groups: Array, *others: Any) -> bool:
+        """Write, and remember the choice if it was valid."""
+        count = len(self.folded)
+        if not (groups.size and write(self, batch, groups, *others)):
+            return False
+        self._writes.append((write, self.batches.index(batch), (groups, *others)))
+        batch.fold(groups)
+        for folded in self.folded[count:]:
+            self.taken[folded.block.where] = True
+        return True
 
     def _fold_squares(self, batch: Batch) -> None:
         """A row that a mask has emptied is a constant."""
-        if (empty := np.flatnonzero(batch.pending & (batch.reads == 0))).size:
-            b = batch.arg.offset[empty]
-            self.f = replace(self.f, constant=self.f.constant + dot(batch.atom.weight[empty] * b, b) / 2)
-            batch.fold(empty)
-        groups = np.flatnonzero(batch.bare())
-        if groups.size:
-            (columns, a, b), w, f = batch.entries(groups), batch.atom.weight[groups], self.f
-            c, q = (np.bincount(columns, part, f.c.size) for part in (w * a * b, w * a * a))
-            self.f = replace(f, c=f.c + c, q=f.q + q, constant=f.constant + dot(w * b, b) / 2)
-            batch.fold(groups)
+        self._fold(Folding._write_constants, batch, np.flatnonzero(batch.pending & (batch.reads == 0)))
+        self._fold(Folding._write_squares, batch, np.flatnonzero(batch.bare()))
+
+    def _write_constants(self, batch: Batch, rows: Array) -> bool:
+        b = batch.arg.offset[rows]
+        self.f = replace(self.f, constant=self.f.constant + dot(batch.atom.weight[rows] * b, b) / 2)
+        return True
+
+    def _write_squares(self, batch: Batch, rows: Array) -> bool:
+        (columns, a, b), w, f = batch.entries(rows), batch.atom.weight[rows], self.f
+        slopes = w * a
+        c, q = np.bincount(columns, slopes * b, f.c.size), np.bincount(columns, slopes * a, f.c.size)
+        self.f = Quadratic(f.c + c, f.q + q, f.P, f.constant + dot(w * b, b) / 2, f.convex)
+        return True
 
     def _fold_bounds(self, batch: Batch) -> None:
-        box = batch.atom
-        assert isinstance(box, Box)
-        low, high = box.lower - batch.arg.offset, box.upper - batch.arg.offset
-        batch.pending &= (np.isfinite(low) | np.isfinite(high)) & (
-            (batch.reads != 0) | (low > 0) | (high < 0)
-        )
+        """Bounds that contradict each other stay rows, where they yield a certificate."""
         rows = np.flatnonzero(batch.bare() & self._allowed(batch))
-        if not rows.size:
-            return
-        columns, a, _ = batch.entries(rows)
-        ends = low[rows] / a + 0.0, high[rows] / a + 0.0
+        if rows.size and not self._fold(Folding._write_bounds, batch, rows):
+            rows = rows[(self.lower.value <= self.upper.value)[batch.entries(rows)[0]]]
+            (self.lower, self.upper), self.bounded[:] = _unbounded(self.taken.size), False
+            self._fold(Folding._write_bounds, batch, rows)
+
+    def _write_bounds(self, batch: Batch, rows: Array) -> bool:
+        box, (columns, a, b) = batch.atom, batch.entries(rows)
+        assert isinstance(box, Box)
+        ends = (box.lower[rows] - b) / a + 0.0, (box.upper[rows] - b) / a + 0.0
+        self.lower, self.upper = _unbounded(self.taken.size)
         for bound, tighter, value in (
             (self.lower, np.maximum, np.minimum(*ends)),
             (self.upper, np.minimum, np.maximum(*ends)),
         ):
             tighter.at(bound.value, columns, value)
             binding = (value == bound.value[columns]) & np.isfinite(value)
-            bound.row[columns[binding]], bound.scale[columns[binding]] = rows[binding], a[binding]
-        # Bounds that contradict each other stay rows, where they yield a certificate.
-        empty = self.lower.value > self.upper.value
-        self.lower.value[empty], self.upper.value[empty] = -np.inf, np.inf
-        self.lower.row[empty] = self.upper.row[empty] = -1
-        batch.fold(rows[~empty[columns]])
+            bound.row[places := columns[binding]] = rows[binding]
+            bound.scale[places] = a[binding]
+        self.bounded[columns] = True
+        return not np.count_nonzero(self.lower.value > self.upper.value)
 
     def _fold_chains(self, batch: Batch) -> None:
         columns, rows = find_chains(batch, self._allowed(batch), self.taken, 1 if self.may_fold else CHAIN)
         if columns.size:
-            where = as_slice(columns)
-            parts = rows >= 0, self.lower.value[where], self.upper.value[where]
-            atom = Monotone(np.ones(1), *(part[None] for part in parts), width=columns.size)
-            if not (self.bounded[where].any() and atom.is_empty()):
-                self._claim(Folded(Block(atom, where), batch, rows[rows >= 0]))
-                batch.fold(rows[rows >= 0])
-                self.bounded[where] = False
+            links = rows[rows >= 0]
+            self._fold(Folding._write_chains, batch, links, as_slice(columns), rows >= 0, batch.linear)
 
-    def _fold_kinks(self, batch: Batch, atom: TwoPiece) -> None:
-        """Two-piece functions with their kink at zero add up, however often an entry occurs.
+    def _write_chains(self, batch: Batch, rows: Array, where: Any, linked: Array, linear: Affine) -> bool:
+        box, parts = batch.atom, (linked, self.lower.value[where], self.upper.value[where])
+        assert isinstance(box, Box)
+        atom = Monotone(np.ones(1), *(part[None] for part in parts), width=linked.size)
+        if batch.linear is not linear or (box.upper != batch.arg.offset)[rows].any():
+            return False
+        if self.bounded[where].any() and atom.is_empty():
+            return False
+        self.folded.append(Folded(Block(atom, where), batch, rows))
+        self.bounded[where] = False
+        return True
 
-        They take in a linear term that cancels one of their slopes, as in |x| − x.
-        """
+    def _fold_kinks(self, batch: Batch) -> None:
+        """Two-piece functions with their kink at zero add up, however often an entry occurs."""
         groups = np.flatnonzero(batch.bare() & (batch.arg.offset == 0))
         groups = groups[~self.taken[batch.entries(groups)[0]]]
-        if groups.size:
-            columns, a, _ = batch.entries(groups)
-            used = np.flatnonzero(np.bincount(columns))
-            slopes = atom.weight[groups] * a * atom.left[groups], atom.weight[groups] * a * atom.right[groups]
-            left, right = (np.bincount(columns, pick(*slopes))[used] for pick in (np.minimum, np.maximum))
-            c = self.f.c.copy()
-            taken = c[used] * (
-                np.minimum(np.abs(left + c[used]), np.abs(right + c[used])) < CANCELS * np.abs(c[used])
-            )
-            c[used] -= taken
-            self.f, left, right = replace(self.f, c=c), left + taken, right + taken
-            self._claim(
-                Folded(Block(TwoPiece(np.ones(used.size), left, right), as_slice(used)), batch, groups)
-            )
-            batch.fold(groups)
+        used = np.flatnonzero(np.bincount(batch.entries(groups)[0]))
+        self._fold(Folding._write_kinks, batch, groups, as_slice(used))
+
+    def _write_kinks(self, batch: Batch, groups: Array, used: Any) -> bool:
+        """They take in a linear term that cancels one of their slopes, as in |x| − x."""
+        atom, (columns, a, b), c = batch.atom, batch.entries(groups), self.f.c[used]
+        assert isinstance(atom, TwoPiece)
+        scale = atom.weight[groups] * a
+        slopes = scale * atom.left[groups], scale * atom.right[groups]
+        left, right = (np.bincount(columns, pick(*slopes))[used] for pick in (np.minimum, np.maximum))
+        if (cancels := np.minimum(np.abs(left + c), np.abs(right + c)) < CANCELS * np.abs(c)).any():
+            taken, rest = c * cancels, self.f.c.copy()
+            rest[used] -= taken
+            self.f, left, right = replace(self.f, c=rest), left + taken, right + taken
+        self.folded.append(Folded(Block(TwoPiece(np.ones(left.size), left, right), used), batch, groups))
+        return not b.any()
 
     def _fold_atom(self, batch: Batch) -> None:
-        atom, groups = batch.atom, np.flatnonzero(batch.bare() & self._allowed(batch))
+        groups, width = np.flatnonzero(batch.bare() & self._allowed(batch)), batch.atom.width
         if not groups.size:
             return
-        columns, a, b = batch.entries(groups)
-        first = np.empty(self.taken.size, int)
+        columns, first = batch.entries(groups)[0], np.empty(self.taken.size, int)
         first[columns[::-1]] = np.arange(columns.size)[::-1]
-        fits = ~self.taken[columns] & (first[columns] == np.arange(columns.size))
-        whole = (
-            groups.size == atom.weight.size and (a == 1).all() and not b.any() and self.bounded[columns].any()
-        )
-        if whole and (fused := atom.within(self.lower.value[columns], self.upper.value[columns])):
-            atom = fused
-        elif atom.width > 1 or not atom.convex:
-            fits &= ~self.bounded[columns]
-        elif not atom.finite:  # a domain that misses the bounds must yield a certificate, not be clipped
-            fits &= self._meets_bounds(batch, groups)
+        alone = ~self.taken[columns] & (first[columns] == np.arange(columns.size))
+        groups = groups[alone.reshape(-1, width).all(axis=1)]
+        if groups.size and not self._fold(Folding._write_atom, batch, groups):
+            fits = self._fitting(batch, groups)[1]
+            self._fold(Folding._write_atom, batch, groups[fits.reshape(-1, width).all(axis=1)])
+
+    def _fitting(self, batch: Batch, groups: Array) -> tuple[Atom, Array]:
+        """The atom as it goes into g, and the entries on which its prox is then exact."""
+        atom, (columns, a, b) = batch.atom, batch.entries(groups)
+        fits, bounded = np.ones(columns.size, bool), self.bounded[columns]
+        if bounded.any():
+            whole = groups.size == atom.weight.size and (a == 1).all() and not b.any()
+            if whole and (fused := atom.within(self.lower.value[columns], self.upper.value[columns])):
+                atom = fused
+            elif atom.width > 1 or not atom.convex:
+                fits = ~bounded
+            elif not atom.finite:  # a domain that misses the bounds must yield a certificate, not be clipped
+                fits = self._meets_bounds(batch, groups)
         if atom.width > 1 and not atom.any_steps:
             for amount in (a * a, self.f.q[columns]):
                 fits &= np.abs(amount - Atom.pool(atom, amount)) <= 1e-12 * amount
-        groups = groups[fits.reshape(-1, atom.width).all(axis=1)]
-        if groups.size:
-            columns, a, b = batch.entries(groups)
-            plain = np.abs(a - 1).max() <= 1e-15
-            block = Block(
-                atom.select(groups), as_slice(columns), b if b.any() else None, None if plain else a
-            )
-            self._claim(Folded(block, batch, members(groups, atom.width)))
-            batch.fold(groups)
+        return atom, fits
+
+    def _write_atom(self, batch: Batch, groups: Array) -> bool:
+        (atom, fits), (columns, a, b) = self._fitting(batch, groups), batch.entries(groups)
+        if not fits.all():
+            return False
+        shift, scale = b if b.any() else None, None if largest(a - 1) <= 1e-15 else a
+        block = Block(atom.select(groups), as_slice(columns), shift, scale)
+        self.folded.append(Folded(block, batch, members(groups, atom.width)))
+        return True
 
     def _meets_bounds(self, batch: Batch, groups: Array) -> Array:
         """Whether the bounds leave a positive argument, which every elementwise domain contains."""
@@ -208,7 +249,7 @@ class Folding:
         alone &= not any(
             other.pending.any() and not other.atom.smooth for other in self.batches if other is not batch
         )
-        allowed, slabs = self._allowed(batch), dict[int, list[tuple[Slab, Array, Array]]]()
+        allowed, slabs = self._allowed(batch), dict[int, list[Array]]()
         if not (alone or self.may_fold):
             light = batch.arg.light
             allowed = allowed & (np.bincount(light.rows, ~self.bounded[light.columns], allowed.size) == 0)
@@ -220,29 +261,31 @@ class Folding:
                 continue
             if (batch.reads[rows] != width).any():
                 continue
-            light = batch.arg.light.take(rows)
-            columns, a = light.columns, light.values.reshape(-1, width)
-            if self.taken[columns].any() or np.bincount(columns).max() > 1:
+            columns, a = batch.even_rows(rows)
+            if self.taken[columns].any() or np.bincount(columns.ravel()).max() > 1:
                 continue
             if not (alone or self.may_fold or (self.bounded[columns].all() and (a == a[:, :1]).all())):
                 continue
-            if (slab := self._slab(batch, rows, columns, a)) is not None:
+            if self._slab(batch, rows, columns, a) is not None:
                 self.taken[columns] = True
-                slabs.setdefault(width, []).append((slab, columns, rows))
-                batch.fold(rows)
+                slabs.setdefault(width, []).append(rows)
         for alike in slabs.values():
-            atom = Slab.join([slab for slab, _, _ in alike])
-            columns, rows = (np.concatenate(part) for part in list(zip(*alike))[1:])
-            self._claim(Folded(Block(atom, as_slice(columns)), batch, rows))
+            self._fold(Folding._write_sums, batch, np.concatenate(alike))
+
+    def _write_sums(self, batch: Batch, rows: Array) -> bool:
+        columns, a = batch.even_rows(rows)
+        if (slab := self._slab(batch, rows, columns, a)) is not None:
+            self.folded.append(Folded(Block(slab, as_slice(columns.ravel())), batch, rows))
             self.bounded[columns] = False
+        return slab is not None
 
     def _slab(self, batch: Batch, rows: Array, columns: Array, a: Array) -> Slab | None:
         box = batch.atom
         assert isinstance(box, Box)
         least, most = box.lower[rows] - batch.arg.offset[rows], box.upper[rows] - batch.arg.offset[rows]
-        lower, upper = self.lower.value[columns].reshape(a.shape), self.upper.value[columns].reshape(a.shape)
-        lowest, highest = (pick(a * lower, a * upper).sum(axis=1) for pick in (np.minimum, np.maximum))
-        if (lowest >= most).any() or (highest <= least).any():
+        lower, upper = self.lower.value[columns], self.upper.value[columns]
+        ends = a * lower, a * upper
+        if ((np.minimum(*ends).sum(axis=1) >= most) | (np.maximum(*ends).sum(axis=1) <= least)).any():
             return None
-        most = least if (least == most).all() else most
+        most = least if same(least, most) else most
         return Slab(np.ones(rows.size), a, least, most, lower, upper, width=a.shape[1])

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -10,7 +10,9 @@ import numpy as np
 from proxform import deadline
 from proxform.arrays import Array, largest, members
 from proxform.atoms.blocks import Block
-from proxform.form import ProxForm, Term
+from proxform.atoms.sets.monotone import Monotone
+from proxform.atoms.sets.simple import Slab
+from proxform.form import ProxForm, Quadratic, Term
 from proxform.operators import Operator
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.assembly.audit import audit
@@ -27,10 +29,20 @@ from proxform.reductions.wording import brief
 NUDGE = 1e-8  # relative: a prox step this short shows a function's slope, well above rounding
 
 
+class _InH(NamedTuple):
+    """The term of a batch's groups that are not folded."""
+
+    batch: Batch
+    groups: Array
+    rows: Array
+    term: Term
+
+
 class Reduced:
     """`fold` names the constraints that go into g; by default all go that can, unless `folds_sets` is off.
 
-    With `affine_sets`, equations become one set that is projected onto.
+    With `affine_sets`, equations become one set that is projected onto. An `earlier` reduction of the same
+    problem, with the same options, says where each piece goes.
     """
 
     def __init__(
@@ -40,6 +52,7 @@ class Reduced:
         affine_sets: bool = False,
         folds_sets: bool = True,
         memo: Memo | None = None,
+        earlier: "Reduced | None" = None,
     ) -> None:
         memo = memo or Memo()
         shorter = {
@@ -62,35 +75,53 @@ class Reduced:
         for chosen in (True, False) if affine_sets or fold else ():
             if chosen or affine_sets:
                 self._gather([p for p in self.pieces if is_equation(p) and may_fold(p) == chosen])
-        self.batches = batches(self.pieces, memo)
-        for batch in self.batches:
-            batch.drop_rounding(model.was_complex)
         f = quadratic(model.linear, model.pairs, model.size, memo)
-        self.folding = Folding(self.batches, f, None if fold is None and folds_sets else may_fold)
+        if not (earlier and self._follow(earlier, f, memo)):
+            self.batches, earlier = batches(self.pieces, memo, model.was_complex), None
+            self.folding = Folding(self.batches, f, None if fold is None and folds_sets else may_fold)
         for constraint in fold or ():
             if self.placement(self.owners[constraint.id][0])[1]:
                 raise ValueError(
                     f"The constraint {brief(constraint)} cannot be folded: it must be on a bare variable, "
                     "and have a known projection together with what else is folded there."
                 )
-        self.term_rows: list[tuple[Batch, Array]] = []
-        terms = []
-        for batch in self.batches:
-            deadline.check()
-            if (groups := np.flatnonzero(batch.pending)).size:
-                rows = members(groups, batch.atom.width)
-                D = memo.get(
-                    (model.size, groups.tobytes()),
-                    [batch.linear],
-                    partial(_map, batch.linear, rows, model.size),
-                )
-                shift = batch.arg.offset[rows]
-                name = f"{batch.atom.title} in {batch.piece_at(rows[0]).origin.name}"
-                terms.append(Term(batch.atom.select(groups), D, shift if shift.any() else None, name))
-                self.term_rows.append((batch, rows))
+        self._terms: dict[int, _InH] = {}  # by the number of the batch
+        for k, batch in enumerate(self.batches):
+            if (old := earlier._terms.get(k) if earlier else None) or (not earlier and batch.pending.any()):
+                self._terms[k] = old if old and old.batch is batch else self._in_h(batch, old, memo)
+        terms = [part.term for part in self._terms.values()]
         check = partial(audit, model) if any(piece.fallback is not None for piece in self.pieces) else None
         self.form = ProxForm(self.folding.f, self.folding.blocks(), terms, check)
         self.form.use_map(memo.get(("K", model.size), [term.D for term in terms], lambda: self.form.K))
+
+    @property
+    def term_rows(self) -> list[tuple[Batch, Array]]:
+        return [(part.batch, part.rows) for part in self._terms.values()]
+
+    def _follow(self, earlier: "Reduced", f: Quadratic, memo: Memo) -> bool:
+        """Write the new values to the places that the earlier ones had, if they can all go there."""
+        self.batches = batches(self.pieces, memo, self.model.was_complex, earlier.batches)
+        if self.model.size != earlier.model.size or len(self.batches) != len(earlier.batches):
+            return False
+        for new, old in zip(self.batches, earlier.batches):
+            if not (new is old or (new.atom.kind() == old.atom.kind() and new.follow(old))):
+                return False
+        if (folding := earlier.folding.rewritten(self.batches, f)) is not None:
+            self.folding = folding
+        return folding is not None
+
+    def _in_h(self, batch: Batch, old: _InH | None, memo: Memo) -> _InH:
+        deadline.check()
+        groups, size = old.groups if old else np.flatnonzero(batch.pending), self.model.size
+        rows = old.rows if old else members(groups, batch.atom.width)
+        if old and old.batch.linear is batch.linear:
+            D = old.term.D
+        else:
+            D = memo.get((size, groups.tobytes()), [batch.linear], partial(_map, batch.linear, rows, size))
+        shift, name = batch.arg.offset[rows], f"{batch.atom.title} in {batch.piece_at(rows[0]).origin.name}"
+        return _InH(
+            batch, groups, rows, Term(batch.atom.select(groups), D, shift if shift.any() else None, name)
+        )
 
     def _gather(self, equations: Sequence[Piece]) -> None:
         if equations and (found := affine_set(equations, self.model.size)):
@@ -142,13 +173,14 @@ class Reduced:
         size = largest(x) or 1.0
         for block, owner, owned in self.folding.folded:
             atom, where = block.atom, block.where
-            if (unfolded := atom.unfolded() if atom.is_set else None) is not None:
+            if isinstance(atom, Slab | Monotone):
                 step = np.full(atom.size, size / (largest(s[where]) or 1.0))
                 share = atom.row_multipliers(x[where] + step * s[where], step)
-                rest[where] -= share @ unfolded.A
-                own = owner.arg.take(owned)  # each is a multiple of one of the unfolded rows
-                ys[id(owner)][owned] = share * abs(unfolded.A).sum(axis=1) / _magnitudes(own)
-                zs[id(owner)][owned] = own.probe(x.__getitem__) + own.offset
+                columns, a = owner.even_rows(owned)
+                share = share if isinstance(atom, Slab) else share / np.abs(a[:, 0])  # its links are ±1
+                rest -= np.bincount(columns.ravel(), (share[:, None] * a).ravel(), x.size)
+                ys[id(owner)][owned] = share
+                zs[id(owner)][owned] = (a * x[columns]).sum(axis=1) + owner.arg.offset[owned]
             elif certificate and atom.finite:
                 continue  # a certificate knows only the domains
             elif not atom.is_set:
@@ -182,7 +214,3 @@ def beyond_slopes(block: Block, x: Array, s: Array) -> Array:
     step = np.ones(x.size)
     step[where] = NUDGE * size / scale / (np.abs(s[where]) + scale * block.atom.slopes(size) + 1e-150)
     return (block.prox(x + step * s, step) - x[where]) / step[where]
-
-
-def _magnitudes(arg: Affine) -> Array:
-    return np.bincount(arg.light.rows, np.abs(arg.light.values), arg.size)

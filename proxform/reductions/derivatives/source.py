@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from proxform.reductions.affine.functions import Affine
-from proxform.reductions.changes import watch
+from proxform.reductions.changes import Change, watch
 from proxform.reductions.constants import flat, value_of
 from proxform.reductions.derivatives.inputs import Rewriting
 from proxform.reductions.derivatives.substitution import substituted
@@ -37,14 +37,14 @@ class DifferentiableSource(Source):
         return self._parameters
 
     def _take_apart(self, gp: bool, earlier: Any) -> None:
-        before, unchanged = None, set[int]()
+        before, change = None, Change()
         if isinstance(earlier, DifferentiableSource) and earlier.changes and earlier.duals == self.duals:
             for name in ("inner", "rewriting", "maps", "undo", "checked", "was_complex"):
                 setattr(self, name, getattr(earlier, name))
             if self.undo is not None:
                 self.undo[0].update_parameters(self.problem)
             self.changes, earlier.changes = earlier.changes, None  # if this one fails, the next starts afresh
-            before, unchanged = earlier.general, self.changes.nodes.keys() - self.changes.look()
+            before, change = earlier.general, self.changes.look()
         else:
             self.inner, names, self.was_complex = self._real_and_convex(gp, keep_parameters=True)
             self.rewriting, self.maps = (
@@ -59,10 +59,8 @@ class DifferentiableSource(Source):
             entry.data = data.get(entry.id, np.zeros(entry.size)).reshape(entry.shape, order="F")
         self.general: Model = (
             before
-            if before is not None and id(rewriting.problem) in unchanged
-            else Model(
-                rewriting.problem, rewriting.names, self.was_complex, before, unchanged, rewriting.inputs
-            )
+            if before is not None and id(rewriting.problem) in change.unchanged
+            else Model(rewriting.problem, rewriting.names, self.was_complex, before, change, rewriting.inputs)
         )
         slots = [self.general.slots[entry.id] for entry in rewriting.inputs]
         self.inputs = np.concatenate([[], *(slot.packed(slot.variable.data) for slot in slots)])

@@ -1,6 +1,8 @@
 """The walk from an expression to an Affine."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
+from contextlib import suppress
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -12,6 +14,7 @@ from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.rows import Rows
 from proxform.reductions.constants import flat, require_memory, value_of
 from proxform.reductions.matching.functions import operands
+from proxform.reductions.matching.parameters import ParameterMap, StandIns, Unmapped
 
 FIRST_PLACEHOLDER = -(2**36)  # nonlinear nodes stand in columns from here up, far below any variable's
 
@@ -32,6 +35,9 @@ class Lowering:
         self.exact: dict[int, tuple[Any, Affine]] = {}
         self.relaxed: dict[int, tuple[Any, Affine]] = {}
         self.relaxations = 0  # results so far that rest on an epigraph
+        # The nodes that have changed with Parameters alone, and what earlier solves have mapped of them.
+        self.varying: Container[int] = ()
+        self.maps: dict[int, tuple[ParameterMap, list[Any]] | None] = {}
 
     def stand_in(self, expr: Any) -> Any:
         """A CVXPY leaf that lowers to what `expr` does. It has no value for a canonicaliser to trip on."""
@@ -43,6 +49,8 @@ class Lowering:
 
     def __call__(self, expr: Any) -> Affine:
         """`expr` with each nonlinear node replaced by its epigraph variable."""
+        if (mapped := self._mapped(expr, affine=True)) is not None:
+            return mapped[0]
         value = self._walk(expr, self.relaxed, self._epigraph, operands)
         self.relaxations += id(expr) in self.relaxed
         return value
@@ -53,6 +61,26 @@ class Lowering:
 
     def outline(self, expr: Any) -> Outline | None:
         """None if a large map is applied to a nonlinear node, so that the weights are not at hand."""
+        whole, nodes = self._mapped(expr) or self._with_placeholders(expr)
+        if not nodes:
+            return Outline([], whole)
+        if any(_has_placeholders(piece.inner) for piece in whole.heavy):
+            return None
+        order = np.argsort(whole.light.columns, kind="stable")
+        rows, columns, values = (
+            a[order] for a in (whole.light.rows, whole.light.columns, whole.light.values)
+        )
+        starts = list(accumulate((node.size for node in nodes), initial=FIRST_PLACEHOLDER))
+        cuts = np.searchsorted(columns, starts).tolist()
+        uses = [
+            (node, Rows(whole.size, rows[a:b], columns[a:b] - start, values[a:b]))
+            for node, start, a, b in zip(nodes, starts, cuts, cuts[1:])
+        ]
+        light = Rows(whole.size, rows[cuts[-1] :], columns[cuts[-1] :], values[cuts[-1] :])
+        return Outline(uses, Affine(light, whole.offset, whole.heavy))
+
+    def _with_placeholders(self, expr: Any, stand_ins: StandIns | None = None) -> tuple[Affine, list[Any]]:
+        """The nodes that they stand for come with it."""
         nodes, starts = [], [FIRST_PLACEHOLDER]
 
         def placeholder(node: Any) -> Affine:
@@ -62,22 +90,22 @@ class Lowering:
             starts.append(starts[-1] + node.size)
             return Affine(Rows.picking(np.arange(starts[-2], starts[-1])))
 
-        whole = self.replacing(expr, placeholder)
-        if not nodes:
-            return Outline([], whole)
-        if any(_has_placeholders(piece.inner) for piece in whole.heavy):
+        return self._walk(expr, {}, placeholder, lambda node: [], stand_ins), nodes
+
+    def _mapped(self, expr: Any, affine: bool = False) -> tuple[Affine, list[Any]] | None:
+        """The same from the Parameters' values, with no walk. If `affine`, only if there is no such node."""
+        if (key := id(expr)) not in self.varying or key in self.exact:
             return None
-        order = np.argsort(whole.light.columns, kind="stable")
-        rows, columns, values = (
-            a[order] for a in (whole.light.rows, whole.light.columns, whole.light.values)
-        )
-        cuts = np.searchsorted(columns, starts).tolist()
-        uses = [
-            (node, Rows(whole.size, rows[a:b], columns[a:b] - start, values[a:b]))
-            for node, start, a, b in zip(nodes, starts, cuts, cuts[1:])
-        ]
-        light = Rows(whole.size, rows[cuts[-1] :], columns[cuts[-1] :], values[cuts[-1] :])
-        return Outline(uses, Affine(light, whole.offset, whole.heavy))
+        if key not in self.maps:
+            self.maps[key] = None
+            with suppress(Unmapped):
+                general, nodes = self._with_placeholders(expr, stand_ins := StandIns())
+                self.maps[key] = ParameterMap(general, stand_ins), nodes
+        if (found := self.maps[key]) is None or (affine and found[1]) or not (whole := found[0].evaluate()):
+            return None
+        if not found[1]:
+            self.exact[key] = expr, whole
+        return whole, found[1]
 
     def _walk(
         self,
@@ -85,18 +113,26 @@ class Lowering:
         inexact: dict[int, tuple[Any, Affine]],
         nonlinear: Callable[[Any], Affine],
         needs: Callable[[Any], list[Any]],
+        stand_ins: StandIns | None = None,
     ) -> Affine:
         exact = self.exact
 
+        def varies(node: Any) -> bool:
+            """Then it gets stand-ins, where `exact` has the present values of its Parameters."""
+            return stand_ins is not None and not isinstance(node, cp.Variable) and bool(node.parameters())
+
+        def known_of(node: Any) -> tuple[Any, Affine] | None:
+            return inexact.get(id(node)) or (None if stand_ins and varies(node) else exact.get(id(node)))
+
         def lowered(node: Any) -> Affine:
-            known = exact.get(id(node)) or inexact.get(id(node))
-            return known[1] if known else self._walk(node, inexact, nonlinear, needs)
+            known = known_of(node)
+            return known[1] if known else self._walk(node, inexact, nonlinear, needs, stand_ins)
 
         stack: list[tuple[Any, bool]] = [(root, False)]
         while stack:
             node, ready = stack.pop()
             key = id(node)
-            if key in exact or key in inexact:
+            if known_of(node):
                 continue
             if not ready:
                 require_memory(node)
@@ -106,7 +142,9 @@ class Lowering:
                 else:
                     exact[key] = node, self._variable(node)
             elif node.size == 0:
-                exact[key] = node, Affine.constant(np.zeros(0))
+                (inexact if varies(node) else exact)[key] = node, Affine.constant(np.zeros(0))
+            elif stand_ins and node.is_constant() and node.parameters():
+                inexact[key] = node, stand_ins.constant(node)
             elif not ready and node.is_constant() and value_of(node) is not None:
                 exact[key] = node, Affine.constant(flat(node, node.shape, infinite=True))
             elif not ready:
@@ -117,8 +155,9 @@ class Lowering:
                 ]
             elif rule := rules.rule_for(node):
                 deadline.check()
-                value = rule(node, lowered)
-                (inexact if any(id(arg) in inexact for arg in node.args) else exact)[key] = node, value
+                value = stand_ins.applied(rule, node, lowered) if stand_ins else rule(node, lowered)
+                is_exact = not (any(id(arg) in inexact for arg in node.args) or varies(node))
+                (exact if is_exact else inexact)[key] = node, value
             else:
                 inexact[key] = node, nonlinear(node)
         return lowered(root)

@@ -1,6 +1,6 @@
 """A CVXPY problem taken apart: a linear part, products, and pieces atom(affine)."""
 
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from functools import partial
 from itertools import islice
@@ -21,7 +21,7 @@ from proxform.atoms.sets.simple import Box
 from proxform.reductions import hooks
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.variables import Slot
-from proxform.reductions.changes import mark
+from proxform.reductions.changes import Change, mark
 from proxform.reductions.constants import by_groups, infinite_data, require_memory, value_of
 from proxform.reductions.evaluation import Evaluator, Magnitudes
 from proxform.reductions.matching import constraints
@@ -42,8 +42,8 @@ class Statement(NamedTuple):
     """What one constraint, one term of the objective or one variable's attributes added to a model."""
 
     mark: Any  # of what it depends on beside its node
-    lists: list[list[Any]]
-    tables: list[list[tuple[int, Any]]]
+    lists: list[tuple[int, list[Any]]]  # each with its number
+    tables: list[tuple[int, list[tuple[int, Any]]]]
     size: int | None  # of x afterwards; None if it has nothing to do with auxiliary variables
 
 
@@ -51,7 +51,7 @@ class Model:
     """minimise Σ linear + Σ pairs + Σ pieces, over `size` stacked entries.
 
     `names` are the user's words for the constraints and variables, by their ids. From an `earlier` model of
-    the same problem it takes all that rests on `unchanged` nodes alone. The `inputs` get the first entries.
+    the same problem it takes all that rests on unchanged nodes alone. The `inputs` get the first entries.
     """
 
     def __init__(
@@ -60,10 +60,10 @@ class Model:
         names: Mapping[int, str],
         was_complex: bool = False,
         earlier: "Model | None" = None,
-        unchanged: Container[int] = (),
+        change: Change = Change(),
         inputs: Sequence[Input] = (),
     ) -> None:
-        self.names = names
+        self.names, unchanged = names, change.unchanged
         self.problem, self.was_complex, self.size = problem, was_complex, 0
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         self.slots: dict[int, Slot] = {}
@@ -72,13 +72,16 @@ class Model:
         self.pieces: list[Piece] = []
         self.owners: dict[int, Piece] = {}  # the piece that gives each constraint its dual value
         self.terms: dict[int, tuple[Match, Piece]] = {}  # those of the objective, by their nodes' ids
-        self.parameters = {id(parameter): deepcopy(value_of(parameter)) for parameter in problem.parameters()}
+        self.parameters = {id(parameter): _copy(value_of(parameter)) for parameter in problem.parameters()}
         self._origin, self._fallback = Origin(None, ""), None
         self._cone_shapes: dict[int, tuple[int, ...]] = {}
         self._rescaled: set[int] = set()
         self.magnitude = Magnitudes()
         self.lower = Lowering(self._variable, self._epigraph)
         self._statements: dict[int, Statement] = {}
+        self._lists: list[list[Any]] = [self.linear, self.pairs, self.pieces]
+        self._tables: list[dict[int, Any]] = [self.slots, self.owners, self.terms, self._cone_shapes]
+        self._tables.append(self.lower.relaxed)
         self._earlier = (
             {} if earlier is None else {k: s for k, s in earlier._statements.items() if k in unchanged}
         )
@@ -92,6 +95,8 @@ class Model:
         if earlier is not None:
             self._objective = earlier._objective if id(problem.objective) in unchanged else None
             self.lower.exact = {key: known for key, known in earlier.lower.exact.items() if key in unchanged}
+            if not change.of_constants:
+                self.lower.varying, self.lower.maps = change.changed, earlier.lower.maps
         with np.errstate(invalid="ignore"):  # infinite data is reported where it matters
             for variable in problem.variables():
                 ends = [mark(getattr(end, "value", end)) for end in variable.attributes["bounds"] or ()]
@@ -100,20 +105,18 @@ class Model:
             for constraint in problem.constraints:
                 self._state(constraint, self.name(constraint), self._require)
         self._earlier = self._before = {}
+        self.lower.varying = ()
 
     def _state(self, node: Any, name: str, add: Callable[[Any], None], mark: Any = None) -> None:
         """Once. Auxiliary variables are numbered in order, so after one statement changes them, all do."""
         if id(node) in self._statements:
             return
-        lists: list[list[Any]] = [self.linear, self.pairs, self.pieces]
-        tables: list[dict[int, Any]] = [self.slots, self.owners, self.terms, self._cone_shapes]
-        tables.append(self.lower.relaxed)
-        old = self._earlier.get(id(node))
+        lists, tables, old = self._lists, self._tables, self._earlier.get(id(node))
         if old is not None and old.mark == mark and (old.size is None or self._in_step):
-            for whole, part in zip(lists, old.lists):
-                whole += part
-            for table, entries in zip(tables, old.tables):
-                table.update(entries)
+            for k, part in old.lists:
+                lists[k] += part
+            for k, entries in old.tables:
+                tables[k].update(entries)
             self._statements[id(node)], self.size = old, self.size if old.size is None else old.size
             return
         deadline.check()
@@ -126,10 +129,11 @@ class Model:
         plain = before == (self.size, self.lower.relaxations, len(self.lower.relaxed))
         self._statements[id(node)] = Statement(
             mark,
-            [whole[top:] for whole, top in zip(lists, tops)],
+            [(k, whole[top:]) for k, (whole, top) in enumerate(zip(lists, tops)) if len(whole) > top],
             [
-                list(islice(reversed(table.items()), len(table) - count))
-                for table, count in zip(tables, counts)
+                (k, list(islice(reversed(table.items()), len(table) - count)))
+                for k, (table, count) in enumerate(zip(tables, counts))
+                if len(table) > count
             ],
             None if plain else self.size,
         )
@@ -159,7 +163,8 @@ class Model:
         return piece
 
     def _place(self, variable: cp.Variable, earlier: "Model | None" = None) -> None:
-        require_memory(variable)
+        if earlier is None:
+            require_memory(variable)
         self.slots[variable.id] = Slot(variable, self.size) if earlier is None else earlier.slots[variable.id]
         self.size = self.slots[variable.id].columns.stop
 
@@ -353,6 +358,10 @@ class Model:
             atom = RotatedCone(np.ones(node.size), width=2 + rest[1].size // node.size)
         self._add(Piece(atom, Affine.interleave([self.lower(t), *rest], node.size)))
         return -t if found is not None and found.sign < 0 else t
+
+
+def _copy(value: Any) -> Any:
+    return value.copy() if isinstance(value, np.ndarray) else deepcopy(value)
 
 
 def _affine_perspective(node: Any) -> Any:
