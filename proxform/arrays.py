@@ -10,7 +10,7 @@ import scipy.sparse as sp
 Array: TypeAlias = np.ndarray
 Matrix: TypeAlias = Any  # a dense array or a SciPy sparse array
 
-KEPT = 2**15
+KEPT, FEW = 2**15, 5000  # deviates that are kept, and entries that NumPy sorts sooner than SciPy
 
 
 def dense(matrix: Matrix) -> Array:
@@ -84,8 +84,23 @@ def triplets(A: Matrix) -> tuple[Array, Array, Array]:
         return *(places := A.nonzero()), A[places]
     if A.format not in ("csr", "csc"):
         return (A := A.tocoo()).row, A.col, A.data
-    lines = np.arange(A.indptr.size - 1).repeat(np.diff(A.indptr))
+    lines = np.arange(A.indptr.size - 1).repeat(A.indptr[1:] - A.indptr[:-1])
     return (lines, A.indices, A.data) if A.format == "csr" else (A.indices, lines, A.data)
+
+
+def by_rows(A: Matrix) -> Matrix:
+    return A if isinstance(A, sp.csr_array) else sp.csr_array(A)
+
+
+def from_triplets(rows: Array, columns: Array, values: Array, shape: tuple[int, ...]) -> Matrix:
+    """Sparse rows, each sorted and without repeats. SciPy's conversion is slow if they are few."""
+    if rows.size > FEW:
+        return sp.csr_array((values, (rows, columns)), shape)
+    order, starts = rows.argsort(kind="stable"), np.zeros(shape[0] + 1, np.int32)
+    np.bincount(rows, minlength=shape[0]).cumsum(out=starts[1:])
+    A = sp.csr_array((values[order], columns[order].astype(np.int32), starts), shape)
+    A.sum_duplicates()
+    return A
 
 
 def members(groups: Array, width: int) -> Array:

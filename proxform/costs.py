@@ -8,9 +8,10 @@ from math import log2
 # Calls, whatever their size.
 STEP = 15_000  # the interpreter's part of a first-order step
 STEERING = 40_000  # the extrapolation after a step, and the step's share of the measurements
-MEASUREMENT = 200_000  # the interpreter's part of one estimate of the errors
+MEASUREMENT = 400_000  # the interpreter's part of one estimate of the errors, and of the decision after it
 PROX_CALL = 3000
 OPERATOR_CALL = 2000
+CHUNKS = 1e6  # to cut a model up for fused steps
 CONIC_FORM = 1.5e6  # to make one, with its linear system
 ROUND_TRIP = 2e7  # what Dask's scheduler adds to a product
 

@@ -65,6 +65,8 @@ class ProxForm:
     terms: list[Term]
     # The relative error of the user's own model at (x, objective), where the form only implies it.
     audit: Callable[[Array, float], float] | None = field(default=None, repr=False)
+    # Forms with the very same origin differ only in their values.
+    origin: object = field(default_factory=object, repr=False)
 
     @property
     def size(self) -> int:

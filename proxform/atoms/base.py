@@ -1,13 +1,15 @@
 """What every atom offers, and how many atoms of one kind become one."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cache, cached_property
+from operator import attrgetter
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from proxform.abstract import Abstract
 from proxform.arrays import Array, Matrix, dot, members
 from proxform.atoms import faces
 from proxform.atoms.conic.builder import Builder
@@ -26,7 +28,7 @@ class Unfolded(NamedTuple):
 
 
 @dataclass(eq=False)
-class Atom(ABC):
+class Atom(Abstract):
     """Σᵢ weight[i]·φ(xᵢ), where a flat vector is cut into groups xᵢ of `width` consecutive entries.
 
     An array field holds one row for each group. A subclass gives φ by `values` and `shrink`. The other
@@ -81,7 +83,7 @@ class Atom(ABC):
 
     def weights(self) -> Array:
         """The weight of each entry."""
-        return np.repeat(self.weight, self.width)
+        return self.weight.repeat(self.width)
 
     def value(self, x: Array) -> float:
         return dot(self.weight, self.values(x.reshape(-1, self.width)).ravel())
@@ -186,25 +188,31 @@ class Atom(ABC):
         """The atom on the entries that a working set keeps, given in increasing order."""
         return self.select(entries[:: self.width] // self.width)
 
+    def arrays(self) -> dict[str, Array]:
+        """Its array fields, by their names."""
+        return {
+            name: part for name in _names(type(self)) if isinstance(part := getattr(self, name), np.ndarray)
+        }
+
     def kind(self) -> Hashable:
         """Atoms of equal kind can be joined."""
         return self._kind
 
     @cached_property
     def _kind(self) -> Hashable:
-        settings = [s for f in fields(self) if not isinstance(s := getattr(self, f.name), np.ndarray)]
+        settings = [s for name in _names(type(self)) if not isinstance(s := getattr(self, name), np.ndarray)]
         return type(self), *(s.kind() if isinstance(s, Atom) else s for s in settings)
 
     @classmethod
     def join(cls, atoms: Sequence[Self]) -> Self:
         """One atom on the concatenated arguments of `atoms`."""
         changes: dict[str, Any] = {}
-        for f in fields(cls) if len(atoms) > 1 else ():
-            parts = [getattr(atom, f.name) for atom in atoms]
+        for name in _names(cls) if len(atoms) > 1 else ():
+            parts = list(map(attrgetter(name), atoms))
             if isinstance(parts[0], np.ndarray):
-                changes[f.name] = np.concatenate(parts)
+                changes[name] = np.concatenate(parts)
             elif isinstance(parts[0], Atom):
-                changes[f.name] = parts[0].join(parts)
+                changes[name] = parts[0].join(parts)
         return replace(atoms[0], **changes) if changes else atoms[0]
 
     def select(self, groups: Array) -> Self:
@@ -212,13 +220,18 @@ class Atom(ABC):
         if groups.size == self.weight.size:
             return self
         changes: dict[str, Any] = {}
-        for f in fields(self):
-            part = getattr(self, f.name)
+        for name in _names(type(self)):
+            part = getattr(self, name)
             if isinstance(part, np.ndarray):
-                changes[f.name] = part[groups]
+                changes[name] = part[groups]
             elif isinstance(part, Atom):
-                changes[f.name] = part.select(members(groups, part.weight.size // self.weight.size))
+                changes[name] = part.select(members(groups, part.weight.size // self.weight.size))
         return replace(self, **changes)
+
+
+@cache
+def _names(kind: Any) -> list[str]:
+    return [each.name for each in fields(kind)]
 
 
 @dataclass(eq=False)

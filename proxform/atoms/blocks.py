@@ -47,6 +47,7 @@ class Blocks:
         self.blocks, self.size = list(blocks), size
         self.cost = sum(block.atom.cost + costs.PROX_CALL for block in blocks)
         self._whole = len(blocks) == 1 and isinstance(blocks[0].where, slice) and blocks[0].atom.size == size
+        self._pooled = [block for block in blocks if block.atom.width > 1 and not block.atom.any_steps]
 
     def __iter__(self) -> Iterator[Block]:
         return iter(self.blocks)
@@ -55,17 +56,18 @@ class Blocks:
         return len(self.blocks)
 
     def spread(self, part: Callable[[Block], Array | float], dtype: type = float) -> Array:
-        """For each entry, the sum of the parts of the blocks on it."""
+        """For each entry, the sum of the parts of the blocks on it. False stands for zeros."""
         total: Array = np.zeros(self.size, dtype)
         for block in self.blocks:
-            total[block.where] += part(block)
+            if (own := part(block)) is not False:
+                total[block.where] += own
         return total
 
     @cached_property
     def shifts(self) -> Array:
         """Their magnitudes, in the units of the vector."""
         return self.spread(
-            lambda b: 0.0 if b.shift is None else np.abs(b.shift if b.scale is None else b.shift / b.scale)
+            lambda b: b.shift is not None and np.abs(b.shift if b.scale is None else b.shift / b.scale)
         )
 
     @cached_property
@@ -75,14 +77,16 @@ class Blocks:
     @cached_property
     def curvatures(self) -> Array:
         """For each entry, the bound on its function's curvature; zero if there is none."""
-        return self.spread(
-            lambda b: b.atom.curvature * b.atom.weights() if b.atom.curvature < np.inf else 0.0
-        )
+        return self.spread(lambda b: b.atom.curvature < np.inf and b.atom.curvature * b.atom.weights())
 
     @cached_property
     def restricted(self) -> Array:
         """The entries that must lie in a set or a domain."""
         return self.spread(lambda block: not block.atom.finite, bool)
+
+    @cached_property
+    def in_sets(self) -> Array:
+        return self.spread(lambda block: block.atom.is_set, bool)
 
     def arguments(self, x: Array) -> Array:
         return self.spread(lambda block: block.argument(x))
@@ -92,16 +96,13 @@ class Blocks:
 
         def slope(block: Block) -> Array | float:
             scale = 1.0 if block.scale is None else np.abs(block.scale)
-            size = np.maximum(scale * magnitude[block.where], 1e-150)
-            return 0.0 if block.atom.is_set else scale * block.atom.slopes(size)
+            return scale * block.atom.slopes(np.maximum(scale * magnitude[block.where], 1e-150))
 
-        return self.spread(slope)
+        return self.spread(lambda block: not block.atom.is_set and slope(block))
 
     def sizes(self, magnitudes: Array, evenly: bool = False) -> Array:
         """The entries of a group share their size, in the pattern that its atom allows."""
-        squares = magnitudes * magnitudes
-        pooled = self.pool(squares, evenly)
-        return magnitudes if pooled is squares else np.sqrt(pooled)
+        return np.sqrt(self.pool(magnitudes * magnitudes, evenly)) if self._pooled else magnitudes
 
     def value(self, x: Array) -> float:
         """The sum of the functions; the sets count as zero."""
@@ -169,12 +170,10 @@ class Blocks:
 
     def pool(self, amounts: Array, evenly: bool = False) -> Array:
         """Each atom's pattern of steps; or, `evenly`, the plain mean of each group that needs a pattern."""
-        pooled = amounts
-        for block in self.blocks:
-            if block.atom.width > 1 and not block.atom.any_steps:
-                pooled = amounts.copy() if pooled is amounts else pooled
-                pool = Atom.pool if evenly else type(block.atom).pool
-                pooled[block.where] = pool(block.atom, amounts[block.where])
+        pooled = amounts.copy() if self._pooled else amounts
+        for block in self._pooled:
+            pool = Atom.pool if evenly else type(block.atom).pool
+            pooled[block.where] = pool(block.atom, amounts[block.where])
         return pooled
 
 

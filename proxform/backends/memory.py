@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from proxform.arrays import Array, Matrix
-from proxform.backends.scaling.sizes import Scaling
+from proxform.arrays import Array, Matrix, same, scattered
+from proxform.backends.scaling.sizes import ALIKE, Scaling
 from proxform.form import Point, ProxForm
 from proxform.linalg.plans import Plan
 from proxform.linalg.systems import System
@@ -22,7 +22,7 @@ class Ordering(NamedTuple):
 
     def fits(self, other: Matrix) -> bool:
         own = self.matrix
-        return np.array_equal(own.indptr, other.indptr) and np.array_equal(own.indices, other.indices)
+        return same(own.indptr, other.indptr) and same(own.indices, other.indices)
 
 
 @dataclass
@@ -40,7 +40,47 @@ class Kept:
     interior: Ordering | None = None
     omega: dict[str, float] = field(default_factory=dict)  # the primal weight, by the metric's name
     row_weights: Array | None = None
+    lengths: dict[str, float] = field(default_factory=dict)  # of a step over its error, by the method's name
     polished: bool = False  # the latest run needed the interior-point method
+    stale: System | None = None  # of earlier values, for its ordering
+    outline: tuple[Array, Array] | None = None  # of the matrices that were equilibrated
+
+    def as_guess(self) -> "Kept":
+        return Kept(
+            guess=self.equilibration, omega=self.omega, row_weights=self.row_weights, lengths=self.lengths
+        )
+
+    def for_new_values(self, before: ProxForm, form: ProxForm) -> "Kept":
+        """The plan holds for the same pattern, and the scaling too if no row or column has changed much."""
+        new = self.as_guess()
+        if self.equilibration is None or self.scaling is None:
+            return new
+        (pattern, norms), now = self.outline or _outline(before, self.scaling), _outline(form, self.scaling)
+        if same(pattern, now[0]):
+            new.planned, new.plan, new.interior = self.planned, self.plan, self.interior
+            new.stale, new.polished = self.system or self.stale, self.polished
+            if not np.count_nonzero(np.maximum(norms, now[1]) > ALIKE**2 * np.minimum(norms, now[1])):
+                new.equilibration, new.scaling, new.sizes = self.equilibration, self.scaling, self.sizes
+                new.outline = pattern, norms
+        return new
+
+
+def _has_matrices_of(form: ProxForm, other: ProxForm) -> bool:
+    """The very same ones, so that no product is needed to tell."""
+    identical = form.origin is other.origin and form.K is other.K and form.f.P is other.f.P
+    return identical and same(form.f.q > 0, other.f.q > 0)
+
+
+def _images(K: Operator, P: Operator | None, probe: Array) -> Array:
+    return np.array(K.apply(probe)) if P is None else np.concatenate((K.apply(probe), P.apply(probe)))
+
+
+def _outline(form: ProxForm, scaling: Scaling) -> tuple[Array, Array]:
+    """What tells the pattern from others, and the squared norms of the scaled rows and columns."""
+    P, squares = form.f.P, form.K.entrywise(2)
+    pattern = _images(form.K.entrywise(0), None if P is None else P.entrywise(0), scattered(form.size))
+    curvatures = form.f.q[:0] if P is None else np.abs(form.f.diagonal)
+    return pattern, np.concatenate((squares.apply(scaling.E**2), squares.adjoint(scaling.D**2), curvatures))
 
 
 @dataclass
@@ -50,27 +90,35 @@ class Memory:
     layout: Any = None
     point: Point | None = None
     cold_steps: int | None = None  # of the latest run that began with nothing, if it finished
-    fingerprint: Array | None = None
+    form: ProxForm | None = None
+    pools: Any = None  # these two tell its steps' patterns and its matrices from others
+    images: Any = None
     kept: Kept = field(default_factory=Kept)
 
     def refresh(self, form: ProxForm) -> Kept:
         """Forget what is stale for this form."""
-        layout = form.size, [(b.atom.name, b.atom.size, b.atom.width) for b in form.h]
-        probe, system = np.sin(np.arange(1.0, form.size + 1)), self.kept.system
-
-        def fingerprint(K: Operator, P: Operator | None) -> Array:
-            images = (A.apply(probe) for A in (K, P) if A is not None)
-            return np.concatenate((*images, form.g.pool(probe * probe), form.f.q > 0))
-
-        now = fingerprint(form.K, form.f.P)
+        before, self.form = self.form, form
+        if before is not None and self.point is not None and _has_matrices_of(form, before):
+            return self.kept
+        layout, probe = (
+            (form.size, [(b.atom.name, b.atom.size, b.atom.width) for b in form.h]),
+            scattered(form.size),
+        )
         if layout != self.layout:
             self.point = self.cold_steps = None
-        same = self.point is not None and np.array_equal(now, np.asarray(self.fingerprint))
+        pools = np.concatenate((form.g.pool(probe * probe), form.f.q > 0))
+        images, system = _images(form.K, form.f.P, probe), self.kept.system
+        if self.point is None:
+            self.kept = Kept()
+        elif not same(pools, self.pools):
+            self.kept = self.kept.as_guess()
         # A system reads the arrays that it was made from, and their owner may have reused them since.
-        if not same or not (system is None or np.array_equal(now, fingerprint(system.K, system.P))):
-            old = Kept() if self.point is None else self.kept
-            self.kept = Kept(guess=old.equilibration, omega=old.omega, row_weights=old.row_weights)
-        self.layout, self.fingerprint = layout, now
+        elif not same(images, self.images) or (
+            system and not same(images, _images(system.K, system.P, probe))
+        ):
+            assert before is not None
+            self.kept = self.kept.for_new_values(before, form)
+        self.layout, self.pools, self.images = layout, pools, images
         return self.kept
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -21,6 +21,8 @@ class Method(ABC):
     cost: float  # nanoseconds for one step
     steps = 0
     imbalance = 1.0  # how far the primal residual lags behind the dual one, as the controller last found
+    length = 0.0  # of the latest step, in the method's own norm, if it knows that
+    short = 0.0  # `advance` may end early, after a step that is shorter than this
     _latest: Point
 
     @abstractmethod

@@ -40,7 +40,7 @@ def has_solve(system: System) -> bool:
 
 
 def _flat(entries: Array) -> Array:
-    return np.require(entries, float, ["C", "W"]).ravel()
+    return flat if (flat := np.asarray(entries, float).ravel()).flags.writeable else flat.copy()
 
 
 def _sparse(M: Matrix) -> Lines:

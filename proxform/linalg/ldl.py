@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from proxform.arrays import Array, Matrix
+from proxform.arrays import Array, Matrix, same
 from proxform.kernels import kernel
 from proxform.routines import VECTOR, Routine, routine
 
@@ -20,17 +20,17 @@ RUN = np.uint64(8)  # entries, from which a loop over consecutive ones is faster
 
 
 class LDL:
-    """Of the symmetric matrix with the upper triangle `upper`, whose entries may change in place.
+    """Of the symmetric matrix whose lower triangle has these sparse rows. Their values may change in place.
 
     A supernode is a range of L's columns that have the same rows below the range.
     """
 
-    def __init__(self, upper: Matrix, solver: Any) -> None:
+    def __init__(self, lower: Matrix, solver: Any) -> None:
         """It starts with the latest factor of qdldl's `solver`."""
-        (L, pivots, order), n = solver.factors(), upper.shape[0]
+        (L, pivots, order), n = solver.factors(), lower.shape[0]
         rank, counts = np.empty(n, int), np.diff(L.indptr)
         rank[order] = np.arange(n)
-        i, j = rank[upper.indices], rank.repeat(np.diff(upper.indptr))
+        i, j = rank[lower.indices], rank.repeat(np.diff(lower.indptr))
         columns = np.minimum(i, j)
         sources = np.argsort(columns, kind="stable")
         starts = np.searchsorted(columns[sources], np.arange(n + 1))
@@ -42,32 +42,32 @@ class LDL:
         self.follows = np.zeros(n + 1, np.uint64)  # 1 if a column is in the supernode of the one before it
         self.follows[joins + 1] = L.indices[L.indptr[joins]] == joins + 1
         places, extra = np.concatenate((L.indptr, order)), np.concatenate((pivots, np.zeros(n)))
-        self._hold(upper, (places.astype(np.uint64), L.indices.astype(np.uint32), L.data, extra))
+        self._hold(lower, (places.astype(np.uint64), L.indices.astype(np.uint32), L.data, extra))
 
-    def _hold(self, upper: Matrix, lines: Lines) -> None:
-        n = upper.shape[0]
-        self.upper, self.lines = upper, lines
+    def _hold(self, lower: Matrix, lines: Lines) -> None:
+        n = lower.shape[0]
+        self.lower, self.lines = lower, lines
         self.data = (
             *self.pattern,
-            upper.data,
+            lower.data,
             *lines,
             self.follows,
             np.empty((3, n), np.uint64),
             np.empty(n),
         )
 
-    def like(self, upper: Matrix) -> "LDL | None":
+    def like(self, lower: Matrix) -> "LDL | None":
         """One that is still to be computed, if the other matrix has the same pattern."""
-        own, (places, rows, entries, extra) = self.upper, self.lines
-        if not (np.array_equal(own.indptr, upper.indptr) and np.array_equal(own.indices, upper.indices)):
+        own, (places, rows, entries, extra) = self.lower, self.lines
+        if not (same(own.indptr, lower.indptr) and same(own.indices, lower.indices)):
             return None
         twin = copy(self)
-        twin._hold(upper, (places, rows, np.empty(entries.size), np.empty(extra.size)))
+        twin._hold(lower, (places, rows, np.empty(entries.size), np.empty(extra.size)))
         return twin
 
     @property
     def pivots(self) -> Array:
-        return self.lines[3][: self.upper.shape[0]]
+        return self.lines[3][: self.lower.shape[0]]
 
     def update(self) -> bool:
         """False at a zero pivot."""
@@ -154,7 +154,7 @@ def _solve(lines: Lines, right: Array, out: Array) -> None:
             for k in range(top, top + count):
                 w[rows[k]] -= known * L[k]
     for back in range(n):
-        j = n - ONE - back
+        j = n - ONE - back  # type: ignore[assignment]
         total, top, count = w[j] / extra[j], starts[j], starts[j + ONE] - starts[j]
         if count == back:
             for i in range(count):

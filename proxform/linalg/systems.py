@@ -1,6 +1,6 @@
 """Solves with M = P + diag(d) + Kᵀ diag(R) K, by several factorisations."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, cg
 
 from proxform import costs, deadline
-from proxform.arrays import Array, Matrix, dense, rms, scattered, triplets
+from proxform.abstract import Abstract
+from proxform.arrays import Array, Matrix, dense, from_triplets, rms, same, scattered, triplets
 from proxform.linalg.gram import Gram
 from proxform.linalg.ldl import LDL, refactor
 from proxform.operators import Operator, Sparse
@@ -22,7 +23,7 @@ MARK = 1e-300  # holds a place on the diagonal
 ZERO_PIVOT = "a pivot has been rounded to zero"
 
 
-class System(ABC):
+class System(Abstract):
     cost = 0.0  # nanoseconds for one factorisation
 
     def __init__(self, K: Operator, P: Operator | None) -> None:
@@ -30,7 +31,7 @@ class System(ABC):
         self.d = self.R = np.zeros(0)
 
     def factor(self, d: Array, R: Array) -> None:
-        if np.array_equal(d, self.d) and np.array_equal(R, self.R):
+        if same(d, self.d) and same(R, self.R):
             return
         self.d = np.zeros(0)  # an interrupted factorisation must not look finished
         self.refactor(d, R)
@@ -42,10 +43,10 @@ class System(ABC):
             self.check()
             self.d = d
 
-    def follow(self, earlier: "System | None") -> None:  # noqa: B027
+    def follow(self, earlier: "System | None") -> None:
         """Take the ordering of an earlier system, if it has the same pattern."""
 
-    def check(self) -> None:  # noqa: B027
+    def check(self) -> None:
         """Raise if the factorisation has failed without a word."""
 
     def multiply(self, x: Array) -> Array:
@@ -83,34 +84,36 @@ class QuasiDefinite(System):
 
     def __init__(self, K: Operator, P: Operator | None) -> None:
         super().__init__(K, P)
-        self.upper = saddle_matrix(K, P)
-        self.diagonal = self.upper.indptr[1:] - 1
-        self.base = self.upper.data[self.diagonal] - MARK
+        self.lower = saddle_matrix(K, P)
+        self.diagonal = self.lower.indptr[1:] - 1
+        self.base = self.lower.data[self.diagonal] - MARK
         self.padding = np.zeros(K.shape[0])
         self.library: Any = None  # qdldl's factor, until the compiled one takes over
         self.ldl: LDL | None = None
 
     def follow(self, earlier: System | None) -> None:
         if isinstance(earlier, QuasiDefinite) and earlier.ldl is not None:
-            self.ldl = earlier.ldl.like(self.upper)
+            self.ldl = earlier.ldl.like(self.lower)
 
     def compiled(self) -> LDL:
         if self.ldl is None:
             if self.library is None:  # any factor gives the ordering
-                self._factor(1 + np.abs(self.upper.data).sum() * np.ones(self.K.shape[1]), 1 + self.padding)
-            self.ldl, self.library = LDL(self.upper, self.library), None
+                self._factor(1 + np.abs(self.lower.data).sum() * np.ones(self.K.shape[1]), 1 + self.padding)
+            self.ldl, self.library = LDL(self.lower, self.library), None
         return self.ldl
 
     def _factor(self, d: Array, R: Array) -> None:
-        self.upper.data[self.diagonal] = self.base + np.concatenate((d, -1 / R))
+        self.lower.data[self.diagonal] = self.base + np.concatenate((d, -1 / R))
         if self.ldl is not None or (self.library is not None and refactor.pays(costs.LIBRARY + self.cost)):
             if not self.compiled().update():
                 raise np.linalg.LinAlgError(ZERO_PIVOT)
             return
         try:
             if self.library is None:
+                self.upper = sp.csc_matrix(self.lower.T)
                 self.library = qdldl.Solver(self.upper, upper=True)
             else:
+                self.upper.data = self.lower.data
                 self.library.update(self.upper, upper=True)
         except RuntimeError:
             raise np.linalg.LinAlgError(ZERO_PIVOT) from None
@@ -130,7 +133,7 @@ class QuasiDefinite(System):
 
     def replace(self, K: Operator) -> None:
         self.K, n = K, K.shape[1]
-        self.upper.data[self.upper.indptr[n] :][self.upper.indices[self.upper.indptr[n] :] < n] = (
+        self.lower.data[self.lower.indptr[n] :][self.lower.indices[self.lower.indptr[n] :] < n] = (
             K.matrix().data
         )
 
@@ -216,7 +219,7 @@ class ConjugateGradients(System):
 
 
 def saddle_matrix(K: Operator, P: Operator | None, whole: bool = False) -> Matrix:
-    """[[P, Kᵀ], [K, 0]] by columns, with every diagonal entry stored: its upper triangle, or the `whole`."""
+    """[[P, Kᵀ], [K, 0]] by rows, with every diagonal entry stored: its lower triangle, or the `whole`."""
     (m, n), (i, j, entries) = K.shape, triplets(K.matrix())
     every = np.arange(m + n)
     parts = [(j, n + i, entries), (every, every, np.full(m + n, MARK))] + [(n + i, j, entries)] * whole
@@ -225,4 +228,4 @@ def saddle_matrix(K: Operator, P: Operator | None, whole: bool = False) -> Matri
         parts.append((i[kept := i <= j], j[kept], entries[kept]))
         parts += [(j[kept], i[kept], entries[kept])] * whole
     rows, columns, values = (np.concatenate(part) for part in zip(*parts))
-    return sp.csc_matrix((values, (rows.astype(np.int32), columns.astype(np.int32))), shape=(m + n, m + n))
+    return from_triplets(columns, rows, values, (m + n, m + n))

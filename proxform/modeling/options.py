@@ -100,6 +100,8 @@ def parse(solver: str | Algorithm, given: dict[str, Any]) -> Options:
     if isinstance(solver, Algorithm):
         return _parse_custom(solver, given)
     variants = SOLVERS[solver]
+    if not given:
+        return Options(solver, next(iter(variants)))
     known = [*COMMON, *dict.fromkeys(name for method in variants.values() for name in method.options)]
     if "nonconvex" in given and "nonconvex" not in known:
         raise TypeError(f"{solver} has no option 'nonconvex'. For a nonconvex model, call {NONCONVEX_CALL}.")

@@ -49,8 +49,9 @@ class Rows:
         columns = A.indices.view(np.uint32) if A.indices.itemsize == 4 else A.indices.astype(np.uint32)
         starts = A.indptr.astype(np.uint64)
         self.entries, self.A = (starts, columns, values, power), A
-        self.loss = costs.NUMPY_CALLS + A.nnz / 2  # of a product by SciPy, which is also on one thread
-        self.shares = [slice(top, end) for top, end in pairwise(_cuts(starts, A.shape))]
+        self.loss = costs.NUMPY_CALLS + values.size / 2  # of a product by SciPy, which is also on one thread
+        cuts = _cuts(starts, A.shape) if values.size > SHARE else [0, self.shape[0]]
+        self.shares = [slice(top, end) for top, end in pairwise(cuts)]
 
     @cached_property
     def by_scipy(self) -> tuple[Matrix, Matrix]:
@@ -60,17 +61,17 @@ class Rows:
         return lines, lines.T
 
     def apply(self, x: Array) -> Array:
-        if not _gather.pays(self.loss):
+        if _gather.compiled is None and not _gather.pays(self.loss):
             return self.by_scipy[0] @ x
         if len(self.shares) == 1:
-            return _gather(*self.entries, x)
+            return _gather.compiled(*self.entries, x)
         return np.concatenate(shared(lambda rows: _gather(*self._part(rows), x), self.shares))
 
     def adjoint(self, y: Array) -> Array:
-        if not _scatter.pays(self.loss):
+        if _scatter.compiled is None and not _scatter.pays(self.loss):
             return self.by_scipy[1] @ y
         if len(self.shares) == 1:
-            return _scatter(*self.entries, y, self.shape[1])
+            return _scatter.compiled(*self.entries, y, self.shape[1])
         return reduce(
             iadd, shared(lambda rows: _scatter(*self._part(rows), y[rows], self.shape[1]), self.shares)
         )

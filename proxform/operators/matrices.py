@@ -1,5 +1,6 @@
 """Maps stored entry by entry."""
 
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -92,6 +93,12 @@ class Sparse(Operator):
             self.stored = type(self.stored)((self.stored.data, *places), self.shape)
         self.cost = self.entries + sum(self.shape) / 2
         self._raised: dict[float, Operator] = {}
+
+    def with_values(self, values: Array) -> "Sparse":
+        """In the same places."""
+        array = copy(self.stored)
+        array.data = values
+        return Sparse(array)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Sparse.__init__(self, state["array" if "array" in state else "stored"])

@@ -38,13 +38,21 @@ class Changes:
                 for child in children(node):
                     self._parents[id(child)].append(id(node))
                     stack.append(child)
-        self._leaves = [n for n in self.nodes.values() if isinstance(n, cp.Constant | cp.Parameter)]
-        self._marks = [mark(value_of(leaf)) for leaf in self._leaves]
+        leaves = [n for n in self.nodes.values() if isinstance(n, cp.Constant | cp.Parameter)]
+        small = [leaf for leaf in leaves if _is_small_constant(leaf)]
+        self._arrays, self._others = (
+            [c.value for c in small],
+            [n for n in leaves if not _is_small_constant(n)],
+        )
+        self._ids, self._marks = list(map(id, small + self._others)), self._read()
         self._latest: tuple[list[int], Change] | None = None
 
+    def _read(self) -> list[Any]:
+        return [*map(np.ndarray.tobytes, self._arrays), *(mark(value_of(leaf)) for leaf in self._others)]
+
     def look(self) -> Change:
-        before, self._marks = self._marks, [mark(value_of(leaf)) for leaf in self._leaves]
-        causes = [id(leaf) for leaf, old, new in zip(self._leaves, before, self._marks) if old != new]
+        before, self._marks = self._marks, self._read()
+        causes = [key for key, old, new in zip(self._ids, before, self._marks) if old != new]
         if self._latest is None or self._latest[0] != causes:
             stack, changed = causes + self._opaque, set()
             of_constants = not all(isinstance(self.nodes[key], cp.Parameter) for key in stack)
@@ -69,6 +77,10 @@ def children(node: Any) -> list[Any]:
     """Some nodes hold a Parameter beside their arguments, and a comparison holds a difference."""
     parts = [*node.args, *filter(lambda part: isinstance(part, cp.Expression), vars(node).values())]
     return [part for child in parts for part in (child if isinstance(child, list) else [child])]
+
+
+def _is_small_constant(leaf: Any) -> bool:
+    return type(leaf) is cp.Constant and type(leaf.value) is np.ndarray and leaf.value.nbytes <= COPIED
 
 
 def _is_opaque(node: Any) -> bool:

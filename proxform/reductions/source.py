@@ -17,7 +17,7 @@ from proxform.reductions.matching.complex_parts import ToReal
 from proxform.reductions.matching.model import Model
 from proxform.reductions.matching.rereading import reread
 from proxform.reductions.memo import Memo
-from proxform.reductions.wording import brief, names_in
+from proxform.reductions.wording import brief, labels_in, names_in
 from proxform.warning import warn
 
 ROUNDED = 1e-6  # a smaller change of an exponent is below the default accuracy
@@ -28,6 +28,7 @@ class Source:
 
     def __init__(self, problem: cp.Problem, gp: bool = False, earlier: "Source | None" = None) -> None:
         self.problem = self.checked = problem
+        self._labels = labels_in(problem)
         self.undo: tuple[Any, Any] | None = None
         self._reduced: dict[Hashable, Reduced] = {}
         self._before: dict[Hashable, Reduced] = {} if earlier is None else dict(earlier._reduced)
@@ -43,7 +44,7 @@ class Source:
 
     def _take_apart(self, gp: bool, earlier: Any) -> None:
         problem = self.problem
-        if earlier is not None and earlier.changes is not None and names_in(problem) == earlier.model.names:
+        if earlier is not None and earlier.changes is not None and self._labels == earlier._labels:
             self.changes, earlier.changes = earlier.changes, None  # if this one fails, the next starts afresh
             self.model: Model = Model(
                 problem, earlier.model.names, earlier=earlier.model, change=self.changes.look()

@@ -35,6 +35,11 @@ class Letter(str):
         return hash(self.given)
 
 
+def labels_in(problem: cp.Problem) -> list[Any]:
+    """All that its names depend on."""
+    return [c.label for c in problem.constraints] + [(v.label, v.name()) for v in problem.variables()]
+
+
 def names_in(problem: cp.Problem) -> dict[int, str]:
     """Of the constraints and variables, by id. Letters go out in the order in which variables were made."""
     names = {c.id: c.label or f"constraint {k}" for k, c in enumerate(problem.constraints)}

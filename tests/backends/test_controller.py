@@ -123,13 +123,13 @@ def test_a_factor_begins_only_if_it_fits_the_time(limit, method, clock, monkeypa
 def test_an_ordering_keeps_its_budget_and_the_deadline(clock, monkeypatch):
     line = sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(59, 60))
     grid = sp.vstack([sp.kron(line, sp.eye_array(60)), sp.kron(sp.eye_array(60), line)], "csr")
-    upper = systems.saddle_matrix(Sparse(grid), None)
-    assert factor_size.factor_size(upper, np.inf, 3600, 0)[0] < 10 * upper.nnz
+    whole = systems.saddle_matrix(Sparse(grid), None, whole=True)
+    assert factor_size.factor_size(whole, np.inf, 3600, 0)[0] < 10 * sp.triu(whole).nnz
     with pytest.raises(factor_size.OverBudget):
-        factor_size.factor_size(upper, np.inf, 3600, 0, budget=1e3)
+        factor_size.factor_size(whole, np.inf, 3600, 0, budget=1e3)
     monkeypatch.setattr("proxform.costs.DISSECTION", 1e7)
     with deadline.until(10), pytest.raises(deadline.OutOfTime):
-        factor_size.factor_size(upper, np.inf, 3600, 0)
+        factor_size.factor_size(whole, np.inf, 3600, 0)
 
 
 def no_memory(*_):

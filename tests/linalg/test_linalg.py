@@ -39,7 +39,7 @@ def test_a_singular_gram_matrix_still_factors(rng):
 
 def test_the_size_of_a_factor_is_foreseen(rng):
     def entries(A):
-        return factor_size(saddle_matrix(Sparse(A), None), np.inf, 1000, 0)[0]
+        return factor_size(saddle_matrix(Sparse(A), None, whole=True), np.inf, 1000, 0)[0]
 
     band = sp.diags_array([1.0] * 20, offsets=range(20), shape=(1000, 1000), format="csr")
     assert entries(band[rng.permutation(1000)]) < 4 * band.nnz

@@ -78,7 +78,7 @@ class Slab(Set):
     lower: Array
     upper: Array
     name, rule = "simplex or halfspace", "clipping after a searched shift"
-    any_steps, kinked, effort = True, True, 15.0
+    any_steps, linear, kinked, effort = True, True, True, 15.0
 
     @cached_property
     def blind(self) -> bool:  # type: ignore[override]

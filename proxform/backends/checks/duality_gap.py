@@ -15,15 +15,15 @@ def largest_gain(form: ProxForm, at: Candidate) -> float:
     """How far the Lagrangian can fall if x moves anywhere within its bounds; from above, by convexity."""
     (lower, upper, plain), q = form.bounds, form.f.q
     slope = at.r_dual - at.s * plain  # a box is its own bound, so it needs no subgradient
-    move = np.clip(-slope / q, lower - at.x, upper - at.x)  # NaN where nothing pulls
+    move = np.minimum(np.maximum(-slope / q, lower - at.x), upper - at.x)  # NaN where nothing pulls
     move[slope == 0] = 0.0
     return -dot(move, slope + q * move / 2)
 
 
-def worst_entry(form: ProxForm, at: Candidate, errors: Array, rest: float, objective: float) -> float:
+def worst_entry(
+    form: ProxForm, at: Candidate, errors: Array, rest: float, objective: float, eps: float
+) -> float:
     """The largest of the dual `errors`, or their mean if the gap proves as much. h adds `rest` to it."""
-    if not form.is_bounded:
-        return largest(errors)
-    return float(
-        np.fmin(largest(errors), np.maximum(rms(errors), (largest_gain(form, at) + rest) / objective))
-    )
+    if (worst := largest(errors)) <= eps or not form.is_bounded:
+        return worst
+    return float(np.fmin(worst, np.maximum(rms(errors), (largest_gain(form, at) + rest) / objective)))

@@ -27,12 +27,16 @@ class Guess(NamedTuple):
     entries: Array  # of those of x
 
 
+def _row_sizes(form: ProxForm, scaling: Scaling, at: Candidate) -> Array:
+    rows = form.h.sizes(np.abs(at.z) + form.h.shifts) + max(scaling.primal, rms(scaling.D * at.z)) / scaling.D
+    return np.minimum(rows, 1 + TIGHT * rows)
+
+
 def guess_sizes(form: ProxForm, scaling: Scaling, at: Candidate) -> Guess:
     D = scaling.D
-    rows = form.h.sizes(np.abs(at.z) + form.h.shifts) + max(scaling.primal, rms(D * at.z)) / D
     multipliers = D * max(rms(at.y / D), TIGHT * scaling.dual)
     return Guess(
-        np.minimum(rows, 1 + TIGHT * rows),
+        _row_sizes(form, scaling, at),
         multipliers,
         scaling.dual / scaling.E,
         scaling.primal * scaling.dual,
@@ -41,13 +45,14 @@ def guess_sizes(form: ProxForm, scaling: Scaling, at: Candidate) -> Guess:
 
 
 def estimate(form: ProxForm, scaling: Scaling, at: Candidate, eps: float) -> Errors:
-    D, E, guess = scaling.D, scaling.E, guess_sizes(form, scaling, at)
-    objective = min(abs(at.objective), 1e300) + min(1.0, guess.objective) + TIGHT * guess.objective / 10
+    D, E, likely = scaling.D, scaling.E, scaling.primal * scaling.dual
+    objective = min(abs(at.objective), 1e300) + min(1.0, likely) + TIGHT * likely / 10
+    of_rows = _row_sizes(form, scaling, at)
     primal = excesses = 0.0
     for block in form.h:
         rows = block.where
         if block.atom.is_set:
-            primal = max(largest(at.r_primal[rows] / guess.rows[rows]), primal)
+            primal = max(largest(at.r_primal[rows] / of_rows[rows]), primal)
         else:
             size = norm(D[rows] * (np.abs(at.z[rows]) + form.h.shifts[rows]))
             primal = max(
@@ -63,8 +68,9 @@ def estimate(form: ProxForm, scaling: Scaling, at: Candidate, eps: float) -> Err
     relative = at.r_dual / sizes
     # Where f is strongly convex, a residual r can hide only r²/2q of the objective, so its mean will do.
     firm = form.f.q > 0
-    if firm.any() and dot(at.r_dual[firm], at.r_dual[firm] / form.f.q[firm]) <= eps * objective:
+    r = at.r_dual[firm]
+    if r.size and dot(r, r / form.f.q[firm]) <= eps * objective:
         relative[firm] = rms((at.r_dual / (sizes + np.abs(form.f.c)))[firm])
     return Errors(
-        primal, max(worst_entry(form, at, relative, excesses, objective), at.moved), at.gap / objective
+        primal, max(worst_entry(form, at, relative, excesses, objective, eps), at.moved), at.gap / objective
     )

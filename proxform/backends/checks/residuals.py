@@ -7,6 +7,7 @@ With y ∈ ∂h(z) and s ∈ ∂g(x), both exact because a prox gave them, x is 
 both vanish. The duality gap is xᵀr_dual − yᵀr_primal.
 """
 
+from math import isnan
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +50,7 @@ class Errors(NamedTuple):
 
     @property
     def worst(self) -> float:
-        return np.inf if np.isnan(sum(self)) else max(self)
+        return np.inf if isnan(sum(self)) else max(self)
 
 
 def complete(form: ProxForm, scaling: Scaling, point: Point) -> Candidate:

@@ -64,15 +64,16 @@ def dual_error(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: f
     """Entry by entry. A slope is excused if following it cannot gain eps of the objective."""
     r, curvature = at.r_dual, form.f.diagonal
     sizes = np.abs(at.gradient) + terms.subgradient + terms.forces + 1e-300
-    if (np.abs(r) > eps * sizes).any():
-        rounding = ROUNDING * _by_group(form.g, terms.subgradient, np.max)  # one prox gives the whole group
-        sizes += (negligible_forces(form, at, terms, guess, eps) + rounding) / eps
+    if (worst := largest(r / sizes)) <= eps:
+        return worst
+    rounding = ROUNDING * _by_group(form.g, terms.subgradient, np.max)  # one prox gives the whole group
+    sizes += (negligible_forces(form, at, terms, guess, eps) + rounding) / eps
     errors = np.abs(r) / sizes
     if (curved := (errors > eps) & (curvature > 0)).any():
         errors[curved] = np.minimum(
             errors[curved], dot(r[curved], r[curved] / curvature[curved]) / terms.objective
         )
-    return worst_entry(form, at, errors, sum(map(abs, terms.excesses)), stake(form, at, terms, guess))
+    return worst_entry(form, at, errors, sum(map(abs, terms.excesses)), stake(form, at, terms, guess), eps)
 
 
 def negligible_forces(form: ProxForm, at: Candidate, terms: Terms, guess: Guess, eps: float) -> Array:
@@ -104,7 +105,8 @@ def leeway(part: Blocks, z: Array, y: Array, size: Array, budget: float) -> Arra
         return size
     step = np.minimum(budget / part.pool(size * size), 1e100)
     down, up = (np.abs(push + (z - part.prox(z + step * (y + push), step)) / step) for push in (-y, y))
-    return np.nan_to_num(np.minimum(np.maximum(down, part.sizes(down)), np.maximum(up, part.sizes(up))))
+    least = np.minimum(np.maximum(down, part.sizes(down)), np.maximum(up, part.sizes(up)))
+    return np.minimum(np.fmax(least, 0.0), 1e308)
 
 
 def obstacles(form: ProxForm, at: Candidate, move: Array) -> tuple[Array, Array]:
@@ -150,11 +152,11 @@ def multiplier_error(form: ProxForm, at: Candidate, terms: Terms, eps: float) ->
     """
     gain = 0.0
     for part, z, y in ((form.h, at.z, at.y), (form.g, at.x, at.s)):
-        if all(block.atom.exact for block in part):
+        if part and all(block.atom.exact for block in part):
             size = largest(np.abs(z) + part.shifts) + 1e-100
             step = size**2 / part.pool(eps * terms.objective + size * np.abs(y))
             move = part.prox(z + step * y, step) - z
-            gain += dot(move, move / step) + abs(dot(y * part.spread(lambda b: b.atom.is_set, bool), move))
+            gain += dot(move, move / step) + abs(dot(y * part.in_sets, move))
     return gain / terms.objective if gain == gain else np.inf
 
 

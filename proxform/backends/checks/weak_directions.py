@@ -166,7 +166,7 @@ def _gram(K: Matrix, rows: Array, diagonal: Array, P: Matrix | None) -> Matrix |
             return None if _is_crowded(lengths) else _sparse_gram(K, rows, diagonal, P)
     if count > MANY or not fits(40 * count**2):
         return None
-    deadline.require(costs.dense_search(np.count_nonzero(rows), count))
+    deadline.require(costs.dense_search(int(np.count_nonzero(rows)), count))
     G = np.diag(diagonal) if P is None else np.diag(diagonal) + dense(P)
     if sp.issparse(K) and thin:
         return G + dense(K.T @ K)

@@ -9,7 +9,7 @@ import numpy as np
 from proxform import deadline
 from proxform.backends.checks.verdicts import estimated, rounding_shares, tested
 from proxform.backends.controller.infeasibility import Detector
-from proxform.backends.controller.policy import decide, steps_ahead
+from proxform.backends.controller.policy import decide, short_step, steps_ahead
 from proxform.backends.controller.progress import Action, Running
 from proxform.backends.controller.state import State
 from proxform.backends.controller.tasks import Controls, Result, Task
@@ -125,6 +125,7 @@ class Run:
         state, watcher = self.state, self.controls.watcher
         method, p, every_step = state.method, state.track.progress, watcher is not None and watcher.every_step
         due, method.imbalance = p.steps + steps_ahead(p), state.track.imbalance
+        method.short = short_step(p)
         while True:
             allowed = min(self.controls.steps_left, state.task.steps - self.progress.steps)
             left = 1 if every_step else max(int(min(due - p.steps, allowed)), 1)
@@ -132,11 +133,14 @@ class Run:
             self.take_steps(count, keep=count == left)
             self.keep_limits()
             worth = method.is_worth_measuring(p.target)
-            if (p.steps >= due and worth) or self.progress.ended or self.stopped_by_watcher():
+            is_due = p.steps >= due or 0 < method.length < method.short
+            if (is_due and worth) or self.progress.ended or self.stopped_by_watcher():
                 break
         if worth:
             state.point, p.on_ray = method.point(), method.ray() is not None
             state.track.measure(state.on_track(), p.running)
+            if method.length and p.error < np.inf:
+                p.length_per_error = state.work.kept.lengths[method.name] = method.length / p.error
             if not np.isfinite(state.track.latest.at.x).all():
                 raise Halt(DIVERGED)
             if p.running is Running.INTERIOR:

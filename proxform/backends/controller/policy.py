@@ -42,6 +42,7 @@ STALLS = 5  # such measurements that lead nowhere, before the whole model takes 
 
 EARLY = 10.0  # times the target: from this estimate on, a run is tested
 FIRST_EARLY, EARLY_TESTS = 300, 1.15  # after so many steps, and whenever they have grown so much
+HOPE = 0.5  # the share of the target at which a measurement that is called by a short step aims
 GAP_RANGE = 2.0  # how far a prediction may move the gap between two measurements
 
 
@@ -212,15 +213,21 @@ def _enough(whole: Progress, part: Progress) -> float:
     return inf if overdue else max(goal(part), part.target)
 
 
+def short_step(p: Progress) -> float:
+    """The errors are roughly in proportion to the length of a step. At this length they should be small."""
+    return HOPE * p.length_per_error * min(p.target, p.error)
+
+
 def steps_ahead(p: Progress) -> int:
     """Until the next measurement: those that the latest rate of convergence predicts, within bounds.
 
     With no prediction, the square root balances the measurements' cost against the steps wasted at the end.
     """
-    if not p.errors or p.running is Running.INTERIOR:
-        return 1
-    (then, before), (now, error) = p.errors[-2:][0], p.errors[-1]
     price = (costs.MEASUREMENT + costs.MEASURED_ENTRY * p.size) / p.plain_step
+    if not p.errors or p.running is Running.INTERIOR:
+        foreseen = p.length_per_error and not (p.errors or p.polished_before)
+        return max(round(GAP_RANGE * price), 1) if foreseen else 1
+    (then, before), (now, error) = p.errors[-2:][0], p.errors[-1]
     gap = max(((2 + price) * now) ** 0.5, price)
     if 0 < error < before < inf:
         ahead = (now - then) * log(error / p.target) / log(before / error)

@@ -1,12 +1,12 @@
 """All that the policy knows of a run, in plain numbers."""
 
 from dataclasses import dataclass, field
-from enum import Enum, auto
+from enum import StrEnum, auto
 from math import inf, log
 from typing import NamedTuple
 
 
-class Action(Enum):
+class Action(StrEnum):
     ADVANCE = auto()  # take steps, and estimate the errors
     STOP = auto()
     TEST = auto()  # apply the termination test
@@ -28,7 +28,7 @@ class Action(Enum):
     COLD_START = auto()  # give up a warm start
 
 
-class Running(Enum):
+class Running(StrEnum):
     NOTHING = auto()
     PLAIN = auto()
     FACTORED = auto()
@@ -86,6 +86,7 @@ class Progress:
     running: Running = Running.NOTHING
     step: float = 1.0  # the cost of a first-order step
     spent: float = 0.0
+    length_per_error: float = 0.0  # of a step at the latest measurement, which may be that of the last solve
     on_ray: bool = False
     halted: bool = False  # the interior-point method can take no further step
     factor: Quote = Quote()

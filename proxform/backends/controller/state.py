@@ -145,7 +145,7 @@ class State:
 
     def start_cold(self) -> None:
         work, p = self.whole.work, self.whole.progress
-        work.kept.omega, work.kept.row_weights, self.selection = {}, None, None
+        work.kept.omega, work.kept.lengths, work.kept.row_weights, self.selection = {}, {}, None, None
         p.errors, p.cold_steps, self.cold_from = [], None, p.steps
         p.last.pop(Action.WORKING_SET, None)
         self._restrict(None, work.form.start(), COLD)
@@ -171,6 +171,7 @@ class State:
         else:
             self.reason = reason
         p.running, p.step = Running.FACTORED if factored else Running.PLAIN, self.method.cost + costs.STEERING
+        p.length_per_error = self.work.kept.lengths.get(self.method.name, 0.0)
 
     def _new_offer(self) -> None:
         if self.switches.polish is not False:

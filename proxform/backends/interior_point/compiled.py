@@ -50,7 +50,7 @@ class Twin(InteriorPoint):
         self, conic: ConicForm, saddle: Saddle, cost: float, near: Point | None, system: QuasiDefinite
     ) -> None:
         super().__init__(conic, saddle, cost, near)
-        program, start, upper, n = conic.program, self.state, system.upper, conic.program.c.size
+        program, start, lower, n = conic.program, self.state, system.lower, conic.program.c.size
         v, s = np.concatenate((start.u, start.z)), np.concatenate((np.zeros(n), start.s))
         root, lam, offset, residual, slope, with_tau, d, self.guess, diagonal = np.zeros((9, v.size))
         own, constant = (
@@ -60,9 +60,9 @@ class Twin(InteriorPoint):
         self.ridge = np.array([RIDGE, 1.0, 0.0])  # with ω, and whether a solve was slow
 
         refactor, roughly = system.compiled().routines()
-        lines = upper.indptr.astype(np.uint64), upper.indices.astype(np.uint32), upper.data
+        lines = lower.indptr.astype(np.uint64), lower.indices.astype(np.uint32), lower.data
         times, spare = routine(_times, lines, VECTOR, VECTOR, VECTOR), np.empty((2 + 2 * REFINEMENTS, v.size))
-        factor = routine(_factor, (refactor, lines[0], upper.data, diagonal, self.ridge, n), 0.0)
+        factor = routine(_factor, (refactor, lines[0], lower.data, diagonal, self.ridge, n), 0.0)
         system_parts = factor, roughly, times, diagonal, self.ridge, n, residual, root, offset, spare
         solve = routine(_solve, system_parts, 0.0, 0.0, VECTOR)
         self.data = (
@@ -84,14 +84,14 @@ class Twin(InteriorPoint):
 
 
 @kernel(summing=True)
-def _times(upper: Any, diagonal: Array, x: Array, out: Array) -> None:
+def _times(lower: Any, diagonal: Array, x: Array, out: Array) -> None:
     """The leading block of the symmetric matrix, with this diagonal in place of its own, times x."""
-    starts, rows, values = upper
+    starts, columns, values = lower
     for j in range(x.size):
         total, own = diagonal[j] * x[j], x[j]
         for k in range(starts[j], starts[j + 1] - np.uint64(1)):
-            total += values[k] * x[rows[k]]
-            out[rows[k]] += values[k] * own
+            total += values[k] * x[columns[k]]
+            out[columns[k]] += values[k] * own
         out[j] = total
 
 

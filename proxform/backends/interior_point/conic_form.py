@@ -6,14 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxform import deadline
-from proxform.arrays import Array, Matrix, norm, rms
+from proxform.arrays import Array, Matrix, by_rows, from_triplets, norm, rms, triplets
 from proxform.atoms.conic.builder import Builder
 from proxform.atoms.conic.linear import Linear
 from proxform.backends.interior_point.cones import Cone, Orthant, SecondOrder, Semidefinite
 from proxform.backends.interior_point.hypographs import Hypograph
 from proxform.backends.workspace import Workspace
 from proxform.form import Point, ProxForm
-from proxform.operators import Operator, Sparse, from_matrix
+from proxform.operators import Operator, Sparse
 
 FAR = 1e3  # a row is not scaled up so far that its constant exceeds this
 SYMMETRIC: dict[str, type[Cone]] = {
@@ -101,7 +101,7 @@ def _program(form: ProxForm, model: Builder, units: Array, objective: float) -> 
     cost = np.zeros(model.size)
     for part in model.costs:
         cost += np.bincount(part.index.ravel(), part.factor.ravel(), model.size)
-    units, K = np.concatenate((units, *model.units)), sp.csr_array(form.K.matrix())
+    units, K = np.concatenate((units, *model.units)), by_rows(form.K.matrix())
     own = np.arange(units.size)  # M maps u to x, Kx and the auxiliaries
     M = sp.csr_array(
         (
@@ -112,7 +112,7 @@ def _program(form: ProxForm, model: Builder, units: Array, objective: float) -> 
         (model.size, units.size),
     )
     deadline.check()
-    A, c = L @ M, cost @ M
+    A, c = L @ M, np.bincount(M.indices, M.data * cost.repeat(M.indptr[1:] - M.indptr[:-1]), units.size)
     c[:n] += f.c * units[:n]
     A.sort_indices()
     row = np.repeat(np.arange(b.size), np.diff(A.indptr))
@@ -126,9 +126,8 @@ def _program(form: ProxForm, model: Builder, units: Array, objective: float) -> 
     P, q = None, np.zeros(units.size)
     q[:n] = f.q * units[:n] ** 2 / objective
     if f.P is not None:
-        S = sp.coo_array(f.P.matrix())
-        entries = S.data * units[S.row] * units[S.col] / objective
-        P = from_matrix(sp.csr_array((entries, (S.row, S.col)), (units.size,) * 2))
+        i, j, entries = triplets(f.P.matrix())
+        P = Sparse(from_triplets(i, j, entries * units[i] * units[j] / objective, (units.size,) * 2))
     soft = soft * scale[: soft.size] ** 2 * objective
     return Program(P, q, c / objective, A, scale * b, soft, cones, units[:n], (cost[: n + m], Sparse(L)))
 
@@ -152,5 +151,5 @@ def _rows(model: Builder) -> tuple[Matrix, Array, Array, list[Cone]]:
         b[where] = part.constant
     index = np.concatenate([part.index.ravel() for _, part in placed])
     factor = np.concatenate([part.factor.ravel() for _, part in placed])
-    L = sp.csr_array((-factor, (np.concatenate(rows), index)), (top, model.size))
+    L = from_triplets(np.concatenate(rows), index, -factor, (top, model.size))
     return L, b, np.concatenate([[], *(soft for _, soft in model.squared)]), cones

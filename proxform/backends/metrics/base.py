@@ -6,9 +6,10 @@
 PDHG and PDA are both written in these two steps.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import NamedTuple
 
+from proxform.abstract import Abstract
 from proxform.arrays import Array, dot
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
@@ -27,7 +28,7 @@ class Step(NamedTuple):
     z: Array
 
 
-class Metric(ABC):
+class Metric(Abstract):
     """Steps in the user's units, set by the equilibration and by the primal weight ω."""
 
     name: str
@@ -101,10 +102,10 @@ class Metric(ABC):
         """The factor by which the steps are too long along du; zero if they are not."""
         return 0.0
 
-    def shorten(self, factor: float) -> None:  # noqa: B027
+    def shorten(self, factor: float) -> None:
         """Take back steps that overshot by `factor`."""
 
-    def lengthen(self) -> None:  # noqa: B027
+    def lengthen(self) -> None:
         """Try longer steps from the next change of weights on, if the metric limits them."""
 
     def set_weight(self, omega: float) -> None:

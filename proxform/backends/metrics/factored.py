@@ -13,6 +13,7 @@ from proxform.form import Point
 from proxform.linalg.plans import Plan
 from proxform.linalg.vectors import add_product, weighted_difference
 
+SHORT = 2e5  # nanoseconds: beside such steps a new factor is costly, so the weights are kept for longer
 ROW_JUMP = 10.0  # at most, for one row's weight at one restart
 ROW_RANGE = 1e5  # around ω; equations sit at the top
 ROW_FLOOR = 3e-2  # of the typical movement, so that an inactive row keeps its weight
@@ -35,11 +36,12 @@ class FactoredMetric(Metric):
         super().__init__(work)
         form, (m, n) = self.form, self.form.K.shape
         # A P that is not convex stays out of the matrix, and its norm takes its place.
-        work.kept.system = work.kept.system or plan.system(form.K, form.f.P if form.f.convex else None)
-        self.m, self.system = m, work.kept.system
+        kept, P = work.kept, form.f.P if form.f.convex else None
+        kept.system, kept.stale = kept.system or plan.system(form.K, P, kept.stale), None
+        self.m, self.system = m, kept.system
         self.diagonal = form.f.q if form.f.convex else work.curvature / self.scaling.E**2 + form.f.q
         self.cost += plan.solve + plan.factor * costs.FACTORS / costs.FACTORED_STEPS
-        self.stage *= 2 if self.cost < costs.MEASUREMENT else 1  # beside short steps a new factor is costly
+        self.stage *= 3 if self.cost < SHORT else 1
         self.units = np.concatenate((self.scaling.D, 1 / self.scaling.E)) ** 2
 
         # Some rows need no guess: equations, entries that g leaves free, and squares.

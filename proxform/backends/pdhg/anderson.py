@@ -41,7 +41,8 @@ class Anderson(Cycle):
         if k == 0:
             self.first = self.least = self.last = metric.distance(Tu, u)
             self.best, history.scale[:] = step, metric.lengths / (self.first or 1.0)
-        r, kept = (self.first or 1.0) * history.add(u, Tu), step
+        r = self.length = (self.first or 1.0) * history.add(u, Tu)
+        kept = step
 
         if k and r > self.last and (excess := metric.overshoot(Tu - u)):
             self.end = End(self.best, k, excess=excess)

@@ -70,8 +70,8 @@ class Twin:
         proxes = np.array(table, np.int64).reshape(-1, 6), where, numbers, flat
         return routine(_prox, proxes, 0, 0, VECTOR, VECTOR)
 
-    def advance(self, cycle: anderson.Anderson, count: int) -> tuple[int, Step]:
-        """At most so many steps, up to the cycle's end. It returns their number, and the last one."""
+    def advance(self, cycle: anderson.Anderson, count: int, short: float) -> tuple[int, Step]:
+        """Up to the count, the cycle's end or a `short` step. It returns how many it took, and the last."""
         metric, history, m, u = self.metric, cycle.history, self.metric.form.h.size, cycle.u.copy()
         slots, spare = np.empty((3, 4, u.size)), np.empty((4, u.size))
         if isinstance(metric, FactoredMetric):
@@ -85,9 +85,9 @@ class Twin:
             step = routine(_pdhg, (self.model, metric.R, lengths), u, slots[0], spare)
         slots[EARLIER, 3] = self.packed if cycle.best is self.best else metric.pack(*cycle.best[:2])
         past = routine(record, history.past, 0, u, u), routine(extrapolate, history.past, 0, 0.0, u)
-        rules = max(anderson.SHORTEST, metric.stage), metric.patience, cycle.before
+        rules = max(anderson.SHORTEST, metric.stage), metric.patience, cycle.before, short
         numbers = cycle.k, history.count, cycle.first, cycle.least, cycle.last
-        taken, ended, excess, numbers, now, best, kept = _steps(
+        taken, ended, excess, cycle.length, numbers, now, best, kept = _steps(
             count, step, product, m, past, rules, numbers, metric.lengths, history.scale, u, slots, spare
         )
         cycle.u, (cycle.k, history.count, cycle.first, cycle.least, cycle.last) = u, numbers
@@ -197,9 +197,10 @@ def _steps(
     spare: Array,
 ) -> Any:
     """A slot has a step's x, y, z and T(u). Only PDHG's steps can overshoot, and only they give `product`."""
-    (shortest, patience, before), (k, remembered, first, least, last) = rules, numbers
+    (shortest, patience, before, short), (k, remembered, first, least, last) = rules, numbers
     n, now, best, kept, taken, ended, excess = u.size - m, 0, EARLIER, 0, 0, False, 0.0
-    while taken < count and not ended:
+    r = 0.0
+    while taken < count and not (ended or 0 < r < short):
         now = kept = 1 if best == 0 else 0
         call(step, (u, slots[now], spare))
         Tu, taken = slots[now, 3], taken + 1
@@ -232,7 +233,7 @@ def _steps(
                 call(past[1], (remembered, FURTHEST * k, u))
             for j in range(0 if remembered else u.size):
                 u[j], spare[0, j] = slots[best, 3, j], slots[best, 0, j]
-    return taken, ended, excess, (k, remembered, first, least, last), now, best, kept
+    return taken, ended, excess, r, (k, remembered, first, least, last), now, best, kept
 
 
 @helper

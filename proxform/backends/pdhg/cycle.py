@@ -1,8 +1,9 @@
 """A cycle: the steps from one restart to the next."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import NamedTuple
 
+from proxform.abstract import Abstract
 from proxform.backends.metrics.base import Metric, Step
 
 
@@ -15,8 +16,10 @@ class End(NamedTuple):
     excess: float = 0.0  # the factor by which the steps proved too long, if they did
 
 
-class Cycle(ABC):
+class Cycle(Abstract):
     """It starts at `anchor`, after `before` steps of the run, and sets `end` when a restart is due."""
+
+    length = 0.0  # of the latest step, if it measures them all
 
     def __init__(self, metric: Metric, anchor: Step, before: int) -> None:
         self.metric, self.before, self.k = metric, before, 0

@@ -71,17 +71,19 @@ class RestartedPDHG(Method):
         while self.steps < last:
             if self.cycle.end is not None:
                 self.restart(self.cycle.end)
-            if isinstance(self.cycle, Anderson) and self.twin.serves():
-                taken, step = self.twin.advance(self.cycle, last - self.steps)
+            cycle = self.cycle
+            unseen = min(cycle.due - cycle.k, last - self.steps - keep) if isinstance(cycle, Halpern) else 0
+            if isinstance(cycle, Anderson) and self.twin.serves():
+                taken, step = self.twin.advance(cycle, last - self.steps, self.short)
                 self._latest, self.steps = self.metric.point(*step), self.steps + taken
-                continue
-            if isinstance(cycle := self.cycle, Halpern):
-                unseen = min(cycle.due - cycle.k, last - self.steps - keep)
-                if unseen and self.fused.serves(unseen):
-                    self.fused.advance(cycle, unseen)
-                    self.steps += unseen
-                    continue
-            super().advance(1)
+            elif isinstance(cycle, Halpern) and unseen and self.fused.serves(unseen):
+                self.fused.advance(cycle, unseen)
+                self.steps += unseen
+            else:
+                super().advance(1)
+            self.length = cycle.length
+            if 0 < self.length < self.short:
+                return
 
     def restart(self, end: End) -> None:
         metric, total = self.metric, self.total

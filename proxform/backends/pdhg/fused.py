@@ -45,9 +45,12 @@ def can_fuse(form: ProxForm) -> bool:
 class Fused:
     def __init__(self, metric: Metric) -> None:
         self.metric, self.possible = metric, isinstance(metric, DiagonalMetric) and can_fuse(metric.form)
+        self.lost = 0.0
 
     def serves(self, count: int) -> bool:
-        return self.possible and _half_steps.pays(count * self.metric.cost / 2)
+        """Once the steps without it have lost as much as its set-up costs."""
+        self.lost += count * self.metric.cost
+        return self.possible and self.lost > costs.CHUNKS and _half_steps.pays(count * self.metric.cost / 2)
 
     @cached_property
     def _parts(self) -> tuple[Side, Side, Any]:

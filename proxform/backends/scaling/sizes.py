@@ -3,9 +3,10 @@
 All of it is guessed from the data. It sets steps, and no verdict rests on it.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.blas import dasum
 
 from proxform.arrays import Array, norm, rms
 from proxform.atoms.blocks import Blocks, Domain
@@ -49,10 +50,15 @@ def measure(form: ProxForm, D: Array, E: Array) -> Scaling:
 
 def data_sizes(form: ProxForm) -> list[float]:
     """One number for each array of the form but its matrices."""
-    arrays = [form.f.c, form.f.q]
+    arrays: list[Array | None] = [form.f.c, form.f.q]
     for block in (*form.g, *form.h):
-        arrays += [block.shift, block.scale, *(getattr(block.atom, f.name) for f in fields(block.atom))]
-    return [np.abs(a).sum(where=np.isfinite(a)) if isinstance(a, np.ndarray) else 0.0 for a in arrays]
+        arrays += [block.shift, block.scale, *block.atom.arrays().values()]
+    return [0.0 if a is None or not a.size else _finite_sum(a) for a in arrays]
+
+
+def _finite_sum(a: Array) -> float:
+    total = dasum(a.ravel())
+    return total if total < np.inf else float(np.abs(a).sum(where=np.isfinite(a)))
 
 
 def are_alike(new: list[float], old: list[float]) -> bool:

@@ -5,7 +5,9 @@ construct, so the reduction keeps triplets and makes one SciPy matrix at the end
 """
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,6 +22,8 @@ class Rows:
 
     `rows` is None when row k holds entry k alone, as in a variable and its slices.
     """
+
+    is_compact = False
 
     def __init__(self, size: int, rows: Array | None, columns: Array, values: Array) -> None:
         self.size, self._rows, self.columns, self.values = size, rows, columns, values
@@ -70,8 +74,10 @@ class Rows:
         return Rows(self.size, self._rows, self.columns, factor * self.values)
 
     def with_values(self, values: Array) -> "Rows":
-        """Of compact rows. Zeros are dropped."""
-        return Rows(self.size, self._rows, self.columns, values.astype(float, copy=False)).compact()
+        """In the same places. What was worked out about those is kept."""
+        twin = copy(self)
+        twin.values = values
+        return twin
 
     def has_pattern_of(self, other: "Rows") -> bool:
         """Of compact rows."""
@@ -92,7 +98,7 @@ class Rows:
 
     def compact(self) -> "Rows":
         """The same rows in order, with repeated places summed and zeros dropped."""
-        if not self.values.size or (self.picks and self.values.all()):
+        if self.is_compact or not self.values.size or (self.picks and self.values.all()):
             return self
         rows, columns, values = self.rows, self.columns, self.values
         places = rows * (columns.max() - columns.min() + 1) + columns
@@ -106,7 +112,9 @@ class Rows:
             kept = np.flatnonzero(values)
             rows, columns, values = rows[kept], columns[kept], values[kept]
         picks = rows.size == self.size and (rows[1:] > rows[:-1]).all()
-        return Rows(self.size, None if picks else rows, columns, values)
+        tidy = Rows(self.size, None if picks else rows, columns, values)
+        tidy.is_compact = True
+        return tidy
 
     def combine(self, entries: Array) -> Array:
         """The product with a vector x, given x[columns]."""
@@ -115,7 +123,8 @@ class Rows:
 
     def matrix(self, width: int) -> Matrix:
         tidy = self.compact()
-        starts = np.concatenate(([0], np.cumsum(tidy.counts)))
+        starts = np.zeros(self.size + 1, int)
+        tidy.counts.cumsum(out=starts[1:])
         return sp.csr_array((tidy.values, tidy.columns, starts), shape=(self.size, width))
 
     @staticmethod
@@ -127,11 +136,13 @@ class Rows:
 
     @staticmethod
     def stack(parts: Sequence["Rows"]) -> "Rows":
-        tops = np.cumsum([0] + [part.size for part in parts])
+        tops = [0, *accumulate(part.size for part in parts)]
         if all(part.picks for part in parts):
-            return Rows._gathered(int(tops[-1]), None, parts)
+            return Rows._gathered(tops[-1], None, parts)
         rows = np.concatenate([part.rows + top for part, top in zip(parts, tops)])
-        return Rows._gathered(int(tops[-1]), rows, parts)
+        whole = Rows._gathered(tops[-1], rows, parts)
+        whole.is_compact = all(part.is_compact for part in parts)
+        return whole
 
     @staticmethod
     def _gathered(size: int, rows: Array | None, parts: Sequence["Rows"]) -> "Rows":

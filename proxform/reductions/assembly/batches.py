@@ -154,7 +154,9 @@ def _without_implied(pieces: Sequence[Piece]) -> list[Piece]:
         )
 
     barriers = {key(p.arg) for p in pieces if isinstance(p.atom, OfEigenvalues) and not p.atom.finite}
-    return [p for p in pieces if not (barriers and isinstance(p.atom, PSDCone) and key(p.arg) in barriers)]
+    if not barriers:
+        return list(pieces)
+    return [p for p in pieces if not (isinstance(p.atom, PSDCone) and key(p.arg) in barriers)]
 
 
 def _with_variation(pieces: Sequence[Piece], memo: Memo) -> list[Piece]:

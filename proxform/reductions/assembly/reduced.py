@@ -13,7 +13,7 @@ from proxform.atoms.blocks import Block
 from proxform.atoms.sets.monotone import Monotone
 from proxform.atoms.sets.simple import Slab
 from proxform.form import ProxForm, Quadratic, Term
-from proxform.operators import Operator
+from proxform.operators import Operator, Sparse
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.assembly.audit import audit
 from proxform.reductions.assembly.batches import Batch, batches
@@ -91,8 +91,16 @@ class Reduced:
                 self._terms[k] = old if old and old.batch is batch else self._in_h(batch, old, memo)
         terms = [part.term for part in self._terms.values()]
         check = partial(audit, model) if any(piece.fallback is not None for piece in self.pieces) else None
-        self.form = ProxForm(self.folding.f, self.folding.blocks(), terms, check)
-        self.form.use_map(memo.get(("K", model.size), [term.D for term in terms], lambda: self.form.K))
+        origin = earlier.form.origin if earlier else object()
+        self.form: ProxForm = ProxForm(self.folding.f, self.folding.blocks(), terms, check, origin)
+        maps = [term.D for term in terms]
+        self.form.use_map(memo.get(("K", model.size), maps, partial(self._stacked, maps, earlier)))
+
+    def _stacked(self, maps: Sequence[Operator], earlier: "Reduced | None") -> Operator:
+        if not earlier or len(maps) < 2 or any(b.linear.heavy for b in (*self.batches, *earlier.batches)):
+            return self.form.K
+        assert isinstance(earlier.form.K, Sparse)
+        return earlier.form.K.with_values(np.concatenate([D.matrix().data for D in maps]))
 
     @property
     def term_rows(self) -> list[tuple[Batch, Array]]:
@@ -116,6 +124,9 @@ class Reduced:
         rows = old.rows if old else members(groups, batch.atom.width)
         if old and old.batch.linear is batch.linear:
             D = old.term.D
+        elif old and isinstance(old.term.D, Sparse) and not (batch.linear.heavy or old.batch.linear.heavy):
+            light = batch.linear.light
+            D = old.term.D.with_values(light.values[batch.pending[light.rows // batch.atom.width]])
         else:
             D = memo.get((size, groups.tobytes()), [batch.linear], partial(_map, batch.linear, rows, size))
         shift, name = batch.arg.offset[rows], f"{batch.atom.title} in {batch.piece_at(rows[0]).origin.name}"
@@ -153,9 +164,8 @@ class Reduced:
     def duals(self, x: Array, y: Array, z: Array, s: Array, certificate: bool = False) -> dict[int, Any]:
         """Each constraint's dual value, from y ∈ ∂h(z) and s ∈ ∂g(x)."""
         shares = self.multipliers(x, y, z, s, certificate)
-        duals: dict[int, Any] = {
-            c.id: np.zeros(c.shape) for c in self.model.problem.constraints if c.size == 0
-        }
+        unowned = (c for c in self.model.problem.constraints if c.id not in self.owners)
+        duals: dict[int, Any] = {c.id: np.zeros(c.shape) for c in unowned if c.size == 0}
         for key, (piece, dual) in self.owners.items():
             assert dual is not None
             duals[key] = dual(*(shares.get(id(piece)) or (np.zeros(piece.arg.size),) * 2))
@@ -165,7 +175,8 @@ class Reduced:
         self, x: Array, y: Array, z: Array, s: Array, certificate: bool = False
     ) -> dict[int, tuple[Array, Array]]:
         """For each piece, by its id, the multiplier and the point at which it holds."""
-        ys, zs = ({id(batch): np.zeros(batch.arg.size) for batch in self.batches} for _ in range(2))
+        ys = {id(batch): np.zeros(batch.reads.size) for batch in self.batches}
+        zs = {key: np.zeros(y.size) for key, y in ys.items()}
         for (batch, rows), block in zip(self.term_rows, self.form.h):
             ys[id(batch)][rows], zs[id(batch)][rows] = y[block.where], block.argument(z)
         # s is the sum of the multipliers of all that was fused; the bounds get what the others leave.
@@ -191,7 +202,7 @@ class Reduced:
                 zs[id(owner)][owned] = block.argument(x)
         if (box := self.folding.box) is not None:
             for bound, side in ((self.folding.lower, rest < 0), (self.folding.upper, rest > 0)):
-                active = np.flatnonzero(side & (bound.row >= 0) & (x == bound.value))
+                active = (side & (x == bound.value)).nonzero()[0]
                 rows, scale = bound.row[active], bound.scale[active]
                 ys[id(box)][rows], zs[id(box)][rows] = (
                     rest[active] / scale,
@@ -203,7 +214,11 @@ class Reduced:
 
 
 def _map(arg: Affine, rows: Array, size: int) -> Operator:
-    return (arg if rows.size == arg.size else arg.take(rows)).operator(size)
+    if rows.size == arg.size:
+        return arg.operator(size)
+    part = arg.take(rows)
+    part.light.is_compact = not arg.heavy
+    return part.operator(size)
 
 
 def beyond_slopes(block: Block, x: Array, s: Array) -> Array:

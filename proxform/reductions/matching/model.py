@@ -103,7 +103,7 @@ class Model:
                 self._state(variable, f"variable {self.name(variable)}", self._attributes, ends)
             self._minimise(problem.objective.expr)
             for constraint in problem.constraints:
-                self._state(constraint, self.name(constraint), self._require)
+                self._state(constraint, "", self._require)
         self._earlier = self._before = {}
         self.lower.varying = ()
 
@@ -122,7 +122,7 @@ class Model:
         deadline.check()
         tops, counts = list(map(len, lists)), list(map(len, tables))
         self._origin, before = (
-            Origin(node, name),
+            Origin(node, name or self.name(node)),
             (self.size, self.lower.relaxations, len(self.lower.relaxed)),
         )
         add(node)

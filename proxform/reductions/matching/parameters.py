@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from proxform.arrays import Array, dense
+from proxform.arrays import Array, dense, same
 from proxform.reductions.affine import rules
 from proxform.reductions.affine.functions import SMALL, Affine
 from proxform.reductions.affine.rows import Rows
@@ -100,7 +100,7 @@ class ParameterMap:
         rows, local = np.divmod(places, max(used.size, 1))
         self.pattern = Rows(size, rows, used[local], np.ones(rows.size)).compact()
         self.sources, self.targets, self.weights = sources, targets + size * linear, entries.values
-        self.latest: tuple[bytes | None, Rows] = None, self.pattern
+        self.light, self.values = self.pattern, self.pattern.values  # the latest, without and with its zeros
 
     def evaluate(self) -> Affine | None:
         """At the Parameters' values; None if one is not finite. Equal coefficients are the same object."""
@@ -112,6 +112,11 @@ class ParameterMap:
             return None
         size = pattern.size
         numbers = np.bincount(self.targets, self.weights * products[self.sources], size + pattern.values.size)
-        if (mark := numbers[size:].tobytes()) != self.latest[0]:
-            self.latest = mark, pattern.with_values(numbers[size:])
-        return Affine(self.latest[1], numbers[:size].astype(float, copy=False), self.heavy)
+        numbers = numbers.astype(float, copy=False)
+        if not same(values := numbers[size:], self.values):
+            if same(used := values != 0, self.values != 0):
+                self.light = self.light.with_values(values[used])
+            else:
+                self.light = Rows(size, pattern.rows, pattern.columns, values).compact()
+            self.values = values
+        return Affine(self.light, numbers[:size], self.heavy)
