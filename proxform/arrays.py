@@ -66,7 +66,12 @@ def cut(A: Matrix, rows: Array | None, columns: Array | None) -> Matrix:
         return (
             cut(cut(A, None, columns), rows, None) if by_columns else cut(cut(A, rows, None), None, columns)
         )
-    return A[as_slice(rows)] if rows is not None else A if columns is None else A[:, as_slice(columns)]
+    if rows is None and columns is None:
+        return A
+    axis, index = (0, as_slice(rows)) if rows is not None else (1, as_slice(np.asarray(columns)))
+    if isinstance(A, np.ndarray) and isinstance(index, np.ndarray) and A.flags.forc:  # in the order of memory
+        return A.take(index, axis) if A.flags.c_contiguous else A.T.take(index, 1 - axis).T
+    return A[:, index] if axis else A[index]
 
 
 def scaled(A: Matrix, rows: Array) -> Matrix:

@@ -11,8 +11,6 @@ STEERING = 40_000  # the extrapolation after a step, and the step's share of the
 MEASUREMENT = 400_000  # the interpreter's part of one estimate of the errors, and of the decision after it
 PROX_CALL = 3000
 OPERATOR_CALL = 2000
-CHUNKS = 1e6  # to cut a model up for fused steps
-CONIC_FORM = 1.5e6  # to make one, with its linear system
 ROUND_TRIP = 2e7  # what Dask's scheduler adds to a product
 
 # For each entry. One nonzero of a sparse product is the unit.
@@ -72,6 +70,16 @@ def sparse_factor(order: int, entries: float, operations: float) -> tuple[float,
 def border(rows: int, columns: int, solve: float) -> tuple[float, float]:
     """What some full rows add to a sparse factor that has this solve, and the solve with them."""
     return rows * solve + 2 * FLOP * rows**2 * columns, 2e4 + 2 * solve + 0.4 * rows * columns
+
+
+def chunks(entries: float) -> float:
+    """To cut a model with so many sparse entries up for fused steps."""
+    return 1e6 + 100 * entries
+
+
+def conic_form(entries: float) -> float:
+    """To make one with so many nonzeros, and its linear system."""
+    return 1.5e6 + 150 * entries
 
 
 def interior_step(entries: float, curved_kinds: int = 0, compiled: bool = False) -> float:

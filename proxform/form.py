@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from proxform import costs
-from proxform.arrays import Array, dot
+from proxform.arrays import Array, dot, same
 from proxform.atoms.base import Atom
 from proxform.atoms.blocks import Block, Blocks, Domain
 from proxform.atoms.bounds import bounds_of
 from proxform.operators import Operator, stack
 
 HEAVY_PRODUCT, HEAVY_GROUP = 1.5e5, 50_000  # nanoseconds, and entries of a matrix under a spectral atom
+REPEATED = 10  # nanoseconds for each row and column, from which a product is worth keeping
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +133,15 @@ class ProxForm:
     def use_map(self, K: Operator) -> None:
         """Take the K of an earlier form with the same maps, and with it all that it has prepared."""
         vars(self)["K"] = K
+
+    def force(self, y: Array) -> Array:
+        """Kᵀy. The latest is kept, since a working set and a measurement often ask for the same."""
+        if self.K.cost < REPEATED * sum(self.K.shape):
+            return self.K.adjoint(y)
+        latest = vars(self).get("_force")
+        if latest is None or not same(latest[0], y):
+            latest = vars(self)["_force"] = y.copy(), self.K.adjoint(y)
+        return latest[1]
 
     def start(self, x: Array | None = None) -> "Point":
         """x, or the origin, with no multipliers yet."""

@@ -114,6 +114,14 @@ class Atom(Abstract):
     def gradient(self, x: Array) -> Array:
         return (self.weight[:, None] * self.derivatives(x.reshape(-1, self.width))).ravel()
 
+    def conjugate_gradient(self, slope: Array) -> Array:
+        """The x at which it has this gradient."""
+        raise NotImplementedError
+
+    @property
+    def has_conjugate(self) -> bool:
+        return type(self).conjugate_gradient is not Atom.conjugate_gradient
+
     def pool(self, amounts: Array) -> Array:
         """Average nonnegative amounts into a pattern of steps that the prox tolerates."""
         if self.width == 1 or self.any_steps:

@@ -37,6 +37,7 @@ class Variant(NamedTuple):
         return lambda work, point, _: Iterated(name, work, self.run(work, point, **settings))
 
 
+SWITCHES = tuple(name for name in Switches._fields if name != "quasi_newton")  # that only PDHG has
 STEPS = ("tau", "sigma", "relaxation", "fold")
 LOCAL = ("fold", "nonconvex", "restarts", "seed")
 SCHEDULE = ("rho_init", "rho_inc", "rho_max", "rho_every", "accelerate")
@@ -61,7 +62,7 @@ SOLVERS: dict[str, dict[str, Variant]] = {
         ),
     },
     "PDA": {
-        "multipliers": Variant(None, ProximalDistance, (*LOCAL, *Switches._fields)),
+        "multipliers": Variant(None, ProximalDistance, (*LOCAL, *SWITCHES)),
         "penalty": Variant("proximal distance", penalty, (*LOCAL, *SCHEDULE), affine_sets=True),
     },
     "FISTA": {

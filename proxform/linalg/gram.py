@@ -26,7 +26,8 @@ class Gram:
     def __init__(self, A: Matrix, base: Array | None = None) -> None:
         self.thin = thin = sp.issparse(A) and A.nnz < THIN * A.shape[0] * A.shape[1]
         self.A: Matrix = _in_order(A) if thin else dense(A)
-        self.places = (self.A.indptr.astype(np.uint64), self.A.indices.astype(np.uint32)) if thin else ()
+        rows: Any = self.A
+        self.places = (rows.indptr.astype(np.uint64), rows.indices.astype(np.uint32)) if thin else ()
         self.base, self.G = base, np.empty((A.shape[1],) * 2)
         self.weights: Any = None
         self.kept: Array | None = None  # their part of the matrix, if they seem to keep their proportions

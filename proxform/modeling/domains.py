@@ -100,7 +100,7 @@ def _well_inside(reduced: Reduced, x: Array, strictly: bool) -> Array | None:
     form, start, inner = Reduced(search).form, np.zeros(search.size), x.copy()
     for v in variables:
         start[search.slots[v.id].columns] = x[model.slots[v.id].columns]
-    task, controls = Task(RestartedPDHG, Switches(polish=False)), Controls(SEARCH_STEPS)
+    task, controls = Task(RestartedPDHG, Switches(polish=False, quasi_newton=False)), Controls(SEARCH_STEPS)
     found = solve(task, Workspace(form, DEPTH**2), form.start(start), controls)
     for v in variables:
         inner[model.slots[v.id].columns] = found.best.at.x[search.slots[v.id].columns]

@@ -12,7 +12,7 @@ import numpy as np
 
 from proxform.backends.controller.progress import Switches
 from proxform.backends.custom import points
-from proxform.backends.registry import SOLVERS, Variant
+from proxform.backends.registry import SOLVERS, SWITCHES, Variant
 from proxform.modeling.names import Algorithm
 from proxform.reductions.admission import NONCONVEX_CALL
 
@@ -121,7 +121,7 @@ def parse(solver: str | Algorithm, given: dict[str, Any]) -> Options:
 
 def own_options(algorithm: Algorithm, given: dict[str, Any]) -> dict[str, Any]:
     """Those that go to the user's generator."""
-    others = {*COMMON, *FOR_CVXPY, *Switches._fields}
+    others = {*COMMON, *FOR_CVXPY, *SWITCHES}
     return {
         k: v
         for k, v in given.items()
@@ -131,10 +131,10 @@ def own_options(algorithm: Algorithm, given: dict[str, Any]) -> dict[str, Any]:
 
 def _parse_custom(algorithm: Algorithm, given: dict[str, Any]) -> Options:
     own, name = own_options(algorithm, given), str(algorithm)
-    known = {key: (COMMON | SPECIAL)[key] for key in (*COMMON, *Switches._fields) if key != "variant"}
+    known = {key: (COMMON | SPECIAL)[key] for key in (*COMMON, *SWITCHES) if key != "variant"}
     check(name, given, known | dict.fromkeys([*algorithm._options, *own], (lambda _: True, "")))
     chosen = unaliased({k: v for k, v in given.items() if k in known and k not in own and v is not None})
-    settings = {key: chosen.pop(key) for key in Switches._fields if key in chosen}
+    settings = {key: chosen.pop(key) for key in SWITCHES if key in chosen}
     method = Variant(name, partial(points, algorithm._generator, name, own))
     return Options(name, "user's algorithm", settings=settings, custom=method, **chosen)
 

@@ -146,10 +146,12 @@ def run(options: Options, work: Workspace, start: Point, observer: Observer, rea
     switches = Switches(
         *(bool(settings.pop(name)) if name in settings else None for name in Switches._fields)
     )
+    if "quasi_newton" not in variant.options:
+        switches = switches._replace(quasi_newton=False)
     asked = Switches(*map(bool, switches))._replace(factor=False)  # all that runs beside a published method
     controls = Controls(
         options.max_iters,
-        switches._replace(polish=False) if published else switches,
+        switches._replace(polish=False if published else switches.polish, quasi_newton=False),
         settings.get("anderson", True),
         observer,
         observer.timeline,

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxform import costs
-from proxform.arrays import Array, Matrix, dot
+from proxform.arrays import Array, Matrix, cut, dot
 from proxform.free_memory import fits
 from proxform.kernels import kernel
 from proxform.operators.base import Operator
@@ -16,7 +16,7 @@ from proxform.operators.layouts import Products, products
 
 WORTH_SKIPPING = 50_000  # entries; a smaller product takes less time than a look at the vector
 SPARSE_VECTOR = 0.35  # share of nonzeros up to which zero columns are skipped
-FEW_COLUMNS = 0.005, 0.03  # shares that are read faster than the whole, if it is stored by rows or by columns
+FEW_COLUMNS = 0.02, 0.1  # shares that are read faster than the whole, if it is stored by rows or by columns
 STREAK = 8  # sparse vectors between two copies of the columns, each of which costs a few products
 
 
@@ -34,13 +34,13 @@ class Dense(Operator):
             self._streak = 0
             return self.array @ x
         if count <= FEW_COLUMNS[self.array.flags.f_contiguous] * x.size:
-            return self.array[:, (used := np.flatnonzero(x))] @ x[used]
+            return cut(self.array, None, used := np.flatnonzero(x)) @ x[used]
         columns, part = self._active
         self._streak += 1
         covered = np.count_nonzero(x[columns]) == count
         if self._streak >= STREAK and (not covered or columns.size > 2 * count):
             columns = np.flatnonzero(x)
-            part = self.array[:, columns]
+            part = cut(self.array, None, columns)
             self._active, self._streak, covered = (columns, part), 0, True
         return part @ x[columns] if covered else self.array @ x
 
@@ -70,6 +70,8 @@ class Raised(Dense):
         self.lines.flags.writeable = False  # one signature for the kernel
 
     def apply(self, x: Array) -> Array:
+        if (used := np.flatnonzero(x)).size <= FEW_COLUMNS[0] * x.size:
+            return raised(cut(self.array, None, used), self.power) @ x[used]
         return _raised_product(self.lines, self.power, np.array(x, float), self.by_rows)
 
     def adjoint(self, y: Array) -> Array:

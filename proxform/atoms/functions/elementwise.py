@@ -220,6 +220,10 @@ class NegEntropy(Atom):
     def compiled_prox(self) -> tuple[Kernel, list[Array]]:
         return _entropy_prox, [self.weight]
 
+    def conjugate_gradient(self, slope: Array) -> Array:
+        x = slope / self.weight
+        return np.exp(np.subtract(x, 1, x), x)
+
     def face(self, V: Array, t: Array) -> Face:
         return curved(self.weight / self.prox(V.ravel(), t))
 

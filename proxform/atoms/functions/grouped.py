@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp, rel_entr, softmax
+from scipy.special import rel_entr
 
-from proxform.arrays import Array, row_maxima, row_norms
+from proxform.arrays import Array, largest, row_maxima, row_norms
 from proxform.atoms.base import Atom
 from proxform.atoms.conic.builder import Builder
 from proxform.atoms.conic.linear import Linear
@@ -13,6 +13,8 @@ from proxform.atoms.faces import Face, curved, held, pairs
 from proxform.atoms.functions.exponentials import log_sum_exp_prox
 from proxform.atoms.threshold import water_level
 from proxform.kernels import Kernel, kernel
+
+MODERATE = 100.0  # the exponential of a smaller number neither overflows nor underflows
 
 
 class Norm2(Atom):
@@ -126,6 +128,13 @@ class SortedSum(Atom):
         return (self.w[:, :1] * X).sum()
 
 
+def _exponentials(X: Array) -> tuple[Array, Array, Array | float]:
+    """exp(X − shift), its row sums, and the shift. The maxima of short rows are slow to find."""
+    shift = 0.0 if largest(X) < MODERATE else X.max(axis=1)
+    terms = np.exp(X if isinstance(shift, float) else X - shift[:, None])
+    return terms, np.einsum("ij->i", terms), shift
+
+
 class LogSumExp(Atom):
     """log Σ exp(xⱼ)"""
 
@@ -133,16 +142,20 @@ class LogSumExp(Atom):
     smooth, curvature, effort = True, 0.5, 50.0
 
     def values(self, X: Array) -> Array:
-        return logsumexp(X, axis=1)
+        _, sums, shift = _exponentials(X)
+        return np.log(sums) + shift
 
     def derivatives(self, X: Array) -> Array:
-        return softmax(X, axis=1)
+        terms, sums, _ = _exponentials(X)
+        return terms / sums[:, None]
 
     def shrink(self, V: Array, t: Array) -> Array:
         return log_sum_exp_prox(np.ascontiguousarray(V), t)
 
     def face(self, V: Array, t: Array) -> Face:
-        return curved(self.weight[:, None] * softmax(self.prox_of_rows(V, t), axis=1), along=np.ones(V.shape))
+        return curved(
+            self.weight[:, None] * self.derivatives(self.prox_of_rows(V, t)), along=np.ones(V.shape)
+        )
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> Linear:
         t, shares = model.variables(1 + row_maxima(size)), model.variables(np.ones(X.shape))

@@ -38,7 +38,7 @@ class Monotone(Set):
         return bool((x < self.lower).any() or (x > self.upper).any())
 
     def reach(self) -> Array:
-        return np.abs(np.nan_to_num([self.lower[0], self.upper[0]], posinf=0, neginf=0)).max(axis=0)
+        return Box(np.ones(0), self.lower[0], self.upper[0]).reach()
 
     def conic_form(self, model: Builder, X: Linear, size: Array) -> None:
         model.between(self.lower, X, self.upper)

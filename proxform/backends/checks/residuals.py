@@ -66,7 +66,7 @@ def complete(form: ProxForm, scaling: Scaling, point: Point) -> Candidate:
             v = Kx + y / R
             z[rows] = block.prox(v, 1 / R)
             y[rows] = R[rows] * (v[rows] - z[rows])
-    Kty = form.K.adjoint(y)
+    Kty = form.force(y)
     if point.s is not None:
         s = point.s()
     elif not form.g:

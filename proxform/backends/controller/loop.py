@@ -65,6 +65,7 @@ class Run:
             Action.SIDE_RUN: lambda: self.detector.side_run() if state.task.side_runs else None,
             Action.START: state.start,
             Action.FACTOR: state.factor,
+            Action.QUASI_NEWTON: state.quasi_newton,
             Action.POLISH: state.polish,
             Action.RESUME: state.resume,
             Action.PRICE_FACTOR: state.price_factor,
@@ -87,7 +88,7 @@ class Run:
         except (Halt, np.linalg.LinAlgError) as error:
             if action is Action.STOP:
                 raise
-            if action is Action.ADVANCE and track.progress.running is Running.INTERIOR:
+            if action is Action.ADVANCE and track.progress.running in (Running.INTERIOR, Running.SMOOTH):
                 track.progress.halted = True
             else:
                 self.progress.ended = str(error) if isinstance(error, Halt) else DIVERGED

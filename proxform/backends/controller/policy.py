@@ -117,8 +117,13 @@ def _steer(p: Progress, switches: Switches) -> Action | None:
     """Whether to change the form or the method."""
     if p.running is Running.NOTHING:
         unwanted = switches.factor is False or p.polish.price < _at_once(p, switches)
-        budget = inf if switches.factor else 0.0 if unwanted else AT_ONCE
-        return _buy(p.factor, budget, PRICING * budget, Action.PRICE_FACTOR, Action.FACTOR) or Action.START
+        budget = inf if switches.factor else 0.0 if unwanted else max(AT_ONCE, AGAIN * p.credit)
+        if p.smooth and switches.quasi_newton:
+            return Action.QUASI_NEWTON
+        plain = Action.QUASI_NEWTON if p.smooth and switches.quasi_newton is None else Action.START
+        return _buy(p.factor, budget, PRICING * budget, Action.PRICE_FACTOR, Action.FACTOR) or plain
+    if p.running is Running.SMOOTH and (p.halted or (p.measured and _is_adrift(p))):
+        return Action.START
     if p.running is Running.FACTORED and switches.factor is False:
         return Action.START
     if p.running is Running.INTERIOR and (p.halted or switches.polish is False):
@@ -141,7 +146,7 @@ def _steer(p: Progress, switches: Switches) -> Action | None:
             p.polish, budget, inf if forced else for_pricing, Action.PRICE_POLISH, Action.POLISH
         ):
             return change
-    if p.running is Running.PLAIN and switches.factor is not False:
+    if p.running is not Running.FACTORED and switches.factor is not False:
         return _buy(p.factor, _affordable(p, TRIAL, p.factor), p.spent, Action.PRICE_FACTOR, Action.FACTOR)
     return None
 
@@ -188,6 +193,10 @@ def _is_hopeless(p: Progress, switches: Switches) -> bool:
     most = PATIENCE if switches.polish is False else min(LEAST_PATIENCE + PER_ENTRY * p.size, PATIENCE)
     patient = p.steps < most and (p.steps < LEAST_PATIENCE or p.steps * p.plain_step < PATIENCE_COST)
     return not (p.limited or patient) and p.forecast() > HOPELESS * p.steps
+
+
+def _is_adrift(p: Progress) -> bool:
+    return p.runaway or (p.is_stuck and p.steps > FIRST_REVIEW and p.forecast() > HOPELESS * p.steps)
 
 
 def _part_needs_test(p: Progress) -> bool:

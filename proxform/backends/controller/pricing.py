@@ -13,11 +13,11 @@ from proxform.backends.workspace import Workspace
 from proxform.form import Point
 from proxform.free_memory import fits
 from proxform.linalg.factor_size import OverBudget
-from proxform.linalg.plans import Plan, dense_plan, sparse_plan
-from proxform.linalg.systems import Bordered, QuasiDefinite
+from proxform.linalg.plans import BORDER, Plan, dense_plan, sparse_plan
+from proxform.linalg.systems import FULL, Bordered, QuasiDefinite
 
 FREE = 3  # a factor of a tall matrix that costs so few steps counts as free
-DENSE = 3  # times cheaper than a sparse factor, for interior points: a dense one squares the condition
+DENSE = 3  # times cheaper than a sparse factor, for curved cones: a dense one squares the condition
 RETRY = 2e8  # nanoseconds: a dense factor up to this cost is tried if the interior-point method has failed
 ORDERINGS = 5  # a run with a factor that needs a nested dissection costs at least so many of those
 LINEAR = 2.5  # times the usual steps with a factor, on a linear program
@@ -63,7 +63,9 @@ class PolishOffer:
         entries += sum(atom.conic_entries for atom in atoms)
         possible = form.convex and all(atom.has_conic_form for atom in atoms) and fits(100 * entries)
         self.step = costs.interior_step(entries, compiled=form.is_polyhedral) if possible else np.inf
-        self.first = Quote(costs.INTERIOR_STEPS * self.step + costs.CONIC_FORM)
+        if form.K.entries > FULL * form.size * form.h.size > BORDER and (full := dense_plan(form.K, P)):
+            self.step += full.factor
+        self.first = Quote(costs.INTERIOR_STEPS * self.step + costs.conic_form(entries))
 
     def refine(self, at: Point, budget: float) -> Quote:
         if self.conic is None:
@@ -81,10 +83,15 @@ class PolishOffer:
             return Quote(costs.INTERIOR_STEPS * self.step + ORDERINGS * needed.cost, pricing=needed.cost)
         if plan is None:
             return Quote()
-        self.compiles = not self.curved and plan.make is QuasiDefinite
-        self.step = costs.interior_step(self.entries, self.curved, self.compiles)
-        self.step += plan.factor + costs.INTERIOR_SOLVES * plan.solve
+        self.step = self._step(plan)
         return Quote(costs.INTERIOR_STEPS * self.step + plan.setup, exact=True)
+
+    def _compiles(self, plan: Plan) -> bool:
+        return not self.curved and plan.make is QuasiDefinite
+
+    def _step(self, plan: Plan) -> float:
+        rest = costs.interior_step(self.entries, self.curved, self._compiles(plan))
+        return rest + plan.factor + costs.INTERIOR_SOLVES * plan.solve
 
     def _plan(self, saddle: Saddle, budget: float) -> Plan | None:
         """Without wide cones, the conic form has K's pattern, though it may have far more rows."""
@@ -96,10 +103,11 @@ class PolishOffer:
         bordered = known is not None and known.make is Bordered and saddle.n == self.work.form.size
         if known and not saddle.turned.blocks and (bordered or known.make is QuasiDefinite):
             return known
-        full = dense_plan(saddle.rest, P)
-        return (
-            sparse_plan(saddle.rest, P, np.inf if full is None else DENSE * full.cost + 1e7, budget) or full
-        )
+        if (full := dense_plan(saddle.rest, P)) is None:
+            return sparse_plan(saddle.rest, P, np.inf, budget)
+        sparse = sparse_plan(saddle.rest, P, (DENSE if self.curved else 1) * full.cost + 1e7, budget) or full
+        plans = (sparse,) if self.curved else (sparse, full)
+        return min(plans, key=lambda plan: costs.INTERIOR_STEPS * self._step(plan) + plan.setup)
 
     def accept(self, near: Point | None) -> InteriorPoint:
         conic, saddle, plan, kept = self.conic, self.saddle, self.plan, self.work.kept
@@ -107,7 +115,7 @@ class PolishOffer:
         deadline.require(costs.INTERIOR_STEPS * self.step / deadline.CAUTION)  # half a run is of no use
         earlier = None if kept.interior is None else kept.interior.system
         method: InteriorPoint
-        if self.compiles and compiled.pays():
+        if self._compiles(plan) and compiled.pays():
             system = plan.system(saddle.whole, conic.program.P, earlier)
             assert isinstance(system, QuasiDefinite)
             method = compiled.Twin(conic, saddle, self.step, near, system)

@@ -17,6 +17,7 @@ class Action(StrEnum):
     SIDE_RUN = auto()  # look for one in a run on the side
     START = auto()  # the first-order method, without a factor
     FACTOR = auto()  # the same with a factor
+    QUASI_NEWTON = auto()  # L-BFGS in its place
     POLISH = auto()  # hand over to the interior-point method
     RESUME = auto()  # and take over from it again
     PRICE_FACTOR = auto()
@@ -31,6 +32,7 @@ class Action(StrEnum):
 class Running(StrEnum):
     NOTHING = auto()
     PLAIN = auto()
+    SMOOTH = auto()
     FACTORED = auto()
     INTERIOR = auto()
 
@@ -42,9 +44,10 @@ class Switches(NamedTuple):
     factor: bool | None = None
     working_sets: bool | None = None
     rescale: bool | None = None
+    quasi_newton: bool | None = None
 
 
-ALL_OFF = Switches(False, False, False, False)
+ALL_OFF = Switches(False, False, False, False, False)
 
 
 class Quote(NamedTuple):
@@ -88,7 +91,8 @@ class Progress:
     spent: float = 0.0
     length_per_error: float = 0.0  # of a step at the latest measurement, which may be that of the last solve
     on_ray: bool = False
-    halted: bool = False  # the interior-point method can take no further step
+    halted: bool = False  # the interior-point method or L-BFGS can take no further step
+    smooth: bool = False  # the model or its dual is, and L-BFGS has not failed on it
     factor: Quote = Quote()
     polish: Quote = Quote()
     trial_ends: int = 0  # the step until which a costly factor has the run to itself
@@ -103,6 +107,7 @@ class Progress:
 
     # Of a working set only.
     is_part: bool = False
+    credit: float = 0.0  # the price of the factor that the working set before this one needed
     reference: float = 1.0  # the whole's error when it began, and later its own when the whole was measured
     measurements: int = 0  # of the whole
     stalls: int = 0  # of those, the ones that came with nothing gained or nothing left to gain

@@ -10,6 +10,7 @@ from proxform.backends.controller.pricing import PolishOffer, factor_quote
 from proxform.backends.controller.progress import Action, Running
 from proxform.backends.controller.tasks import FIRST, Task
 from proxform.backends.controller.track import Track
+from proxform.backends.lbfgs import LBFGS, smooth_side
 from proxform.backends.method import Method
 from proxform.backends.transforms.base import Transform, applied, restored
 from proxform.backends.transforms.basis import change_of_basis
@@ -27,6 +28,7 @@ ACCURATE = 1e-3  # a point with this error is near a distant optimum, and not on
 ASKED = "{}=True asks for it"
 CHEAP, SLOW = "a factor is cheap", "progress without a factor was slow"
 FINISH, FAILED = "it promised to finish sooner", "the interior-point method got no further"
+SMOOTH, ADRIFT = "the model or its dual is smooth", "L-BFGS got no further"
 DROPPED = "a factor did not fit in the memory or the time"
 PART, WHOLE = "a working set leaves out inactive variables or rows", "too little of the model is inactive"
 BASIS, CONES = "nearly collinear columns were replaced", "cones with entries of uneven size were rescaled"
@@ -91,6 +93,7 @@ class State:
         p.polished_before = self.whole.work.kept.polished
         if self.switches.factor is not False:
             p.factor = factor_quote(self.work)
+        p.smooth = self.switches.quasi_newton is not False and smooth_side(self.work.form) is not None
         self._new_offer()
 
     def measure_whole(self) -> None:
@@ -118,6 +121,8 @@ class State:
             self.track.progress.reference = whole.error
             if part is not None and part.running is Running.PLAIN:  # or many short runs would earn no change
                 self.track.progress.spent = part.spent
+            elif part is not None and part.running is Running.FACTORED:
+                self.track.progress.credit = part.factor.price
         elif part is not None:
             part.reference, part.measurements = part.error, part.measurements + 1
             part.last[Action.WORKING_SET] = part.steps
@@ -153,7 +158,15 @@ class State:
     # Changes of the method.
 
     def start(self) -> None:
-        self._first_order(factored=False, reason=DROPPED)
+        self._first_order(
+            factored=False, reason=ADRIFT if self.track.progress.running is Running.SMOOTH else DROPPED
+        )
+
+    def quasi_newton(self) -> None:
+        p = self.track.progress
+        self.method, p.running, p.halted = LBFGS(self.work, self.point), Running.SMOOTH, False
+        self.whole.work.kept.polished, p.step = False, self.method.cost + costs.STEERING
+        self.reason = SMOOTH if self.reason == FIRST else self.reason
 
     def factor(self) -> None:
         if self.reason == FIRST:
@@ -207,6 +220,7 @@ class State:
         self.method, p.running, self.point = self.suspended
         self.reason, p.spent, p.failed_polishes, p.on_ray = FAILED, 0.0, p.failed_polishes + 1, False
         self._new_offer()
+        p.halted = False
         if self.handover is not None:
             self.point = self.handover
             self._first_order(p.running is Running.FACTORED, FAILED)

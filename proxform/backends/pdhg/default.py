@@ -76,7 +76,11 @@ class RestartedPDHG(Method):
             if isinstance(cycle, Anderson) and self.twin.serves():
                 taken, step = self.twin.advance(cycle, last - self.steps, self.short)
                 self._latest, self.steps = self.metric.point(*step), self.steps + taken
-            elif isinstance(cycle, Halpern) and unseen and self.fused.serves(unseen):
+            elif (
+                isinstance(cycle, Halpern)
+                and unseen
+                and self.fused.serves(unseen, self.is_lean or not self.anderson)
+            ):
                 self.fused.advance(cycle, unseen)
                 self.steps += unseen
             else:
@@ -99,8 +103,12 @@ class RestartedPDHG(Method):
         del self.cycle  # its history is freed before the next is allocated
         self.cycle = self.new_cycle(end.failed)
 
+    @property
+    def is_lean(self) -> bool:
+        return self.total >= self.lean_from
+
     def new_cycle(self, failed: bool) -> Cycle:
-        if lean := self.total >= self.lean_from:
+        if lean := self.is_lean:
             self.metric.stage = STAGE
         if self.anderson and lean and not self.metric.form.is_polyhedral:
             self.acceleration = "over-relaxation"

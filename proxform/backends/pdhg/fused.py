@@ -47,10 +47,11 @@ class Fused:
         self.metric, self.possible = metric, isinstance(metric, DiagonalMetric) and can_fuse(metric.form)
         self.lost = 0.0
 
-    def serves(self, count: int) -> bool:
-        """Once the steps without it have lost as much as its set-up costs."""
-        self.lost += count * self.metric.cost
-        return self.possible and self.lost > costs.CHUNKS and _half_steps.pays(count * self.metric.cost / 2)
+    def serves(self, count: int, for_good: bool) -> bool:
+        """Once the steps without it have lost as much as its set-up costs, or at once if it is `for_good`."""
+        self.lost += np.inf if for_good else count * self.metric.cost
+        due = self.lost > costs.chunks(min(self.metric.form.K.entries, COPIED))
+        return self.possible and due and _half_steps.pays(count * self.metric.cost / 2)
 
     @cached_property
     def _parts(self) -> tuple[Side, Side, Any]:

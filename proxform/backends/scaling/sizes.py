@@ -15,6 +15,7 @@ from proxform.backends.scaling.unrelated_parts import label_parts, typical
 from proxform.form import ProxForm
 
 ALIKE = 2.0  # data within this factor of the earlier data keep their scaling
+SAMPLE, GOLDEN = 4000, (5**0.5 - 1) / 2  # multiples of that ratio fall in step with no pattern
 FAINT = 1e-6  # a loss this much flatter than the others has no say in the size of x
 
 
@@ -133,6 +134,12 @@ def _significant(values: Array) -> Array:
 
 
 def _quantile(values: Array, share: float, default: float) -> float:
+    """Of a sample, if they are many."""
+    values = (
+        values
+        if values.size <= SAMPLE
+        else values[(np.arange(SAMPLE) * GOLDEN % 1 * values.size).astype(int)]
+    )
     rank = int(share * values.size)
     return float(np.partition(values, rank)[rank]) if values.size else default
 
@@ -141,7 +148,13 @@ def _magnitudes(blocks: Blocks) -> tuple[Array, Array]:
     """For each entry, how far the data push it from zero, and how far they let it go."""
     forced, loose = np.zeros(blocks.size), np.zeros(blocks.size)
     for block in blocks:
-        atom, scale = block.atom, 1.0 if block.scale is None else np.abs(block.scale)
+        atom, scale, reach = (
+            block.atom,
+            1.0 if block.scale is None else np.abs(block.scale),
+            block.atom.reach(),
+        )
+        if block.shift is None and not reach.any():
+            continue
         if block.shift is not None:
             push = np.abs(block.shift)
         elif atom.is_set and (atom.width == 1 or atom.any_steps) and not isinstance(atom, Domain):
@@ -149,5 +162,5 @@ def _magnitudes(blocks: Blocks) -> tuple[Array, Array]:
         else:
             push = np.zeros(atom.size)
         forced[block.where] = np.maximum(forced[block.where], push / scale)
-        loose[block.where] = np.maximum(loose[block.where], atom.reach() / scale)
+        loose[block.where] = np.maximum(loose[block.where], reach / scale)
     return forced, loose

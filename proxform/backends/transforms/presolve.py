@@ -32,6 +32,8 @@ def presolved(work: Workspace) -> Restriction | None:
     form, A = work.form, work.form.K.matrix()
     (lower, upper, plain), (least, most, limited) = form.bounds, bounds_of(form.h)
     linear, c = plain & (form.f.q == 0) & (form.f.P is None), form.f.c
+    if not ((limited & (least < most)).any() or linear.any() or (lower == upper).any()):
+        return None
     signs = (
         np.where(limited & (least == -np.inf), 0, -np.inf),
         np.where(limited & (most == np.inf), 0, np.inf),
@@ -40,8 +42,10 @@ def presolved(work: Workspace) -> Restriction | None:
         np.where(linear & (upper == np.inf), -c, -np.inf),
         np.where(linear & (lower == -np.inf), -c, np.inf),
     )
-    low, high = _range(A, (lower, upper), (least, most))
-    rows = ~(limited & ((low > least) | np.isinf(least)) & ((high < most) | np.isinf(most)))
+    rows = ~(limited & (least < most))
+    if not rows.all():
+        low, high = _range(A, (lower, upper), (least, most))
+        rows |= ~(((low > least) | np.isinf(least)) & ((high < most) | np.isinf(most)))
     low, high = _range(A.T, signs, prices)
     fixed = np.where(
         linear & (high < -c), upper, np.where(linear & (low > -c) | plain & (lower == upper), lower, np.inf)

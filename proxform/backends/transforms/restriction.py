@@ -89,7 +89,7 @@ class Restriction(Transform):
             v = np.where(self.rows, z, form.K.apply(x)) + step * y
             found = form.h.prox(v, step)
             y, z = np.where(self.rows, y, (v - found) / step), np.where(self.rows, z, found)
-        force = -form.f.gradient(x) - form.K.adjoint(y)
+        force = -form.f.gradient(x) - form.force(y)
         s, inner = force.copy(), self.work.form
         s[self.index] = point.s() + (
             inner.K.adjoint(point.y * (np.arange(inner.h.size) >= count)) if self.sums else 0

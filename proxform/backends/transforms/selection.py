@@ -54,7 +54,7 @@ def slack_at(work: Workspace, at: Point, force: Array | None = None) -> Slack:
     Kx = form.K.apply(at.x) if at.z is None or flat else at.z
     if at.z is None:
         at = at._replace(y=np.where(form.h.smooth, form.h.gradient(Kx), at.y), z=form.h.nearest(Kx, D**-2))
-    force = -form.f.gradient(at.x) - form.K.adjoint(at.y) if force is None else force
+    force = -form.f.gradient(at.x) - form.force(at.y) if force is None else force
     rows = np.full(form.h.size, -np.inf)
     for block in flat:
         rows[block.where] = block.atom.slack(block.argument(Kx), at.y[block.where])

@@ -8,7 +8,7 @@ from operator import is_
 
 import numpy as np
 
-from proxform.arrays import Array, members, same
+from proxform.arrays import Array, as_slice, members, same
 from proxform.atoms.functions.elementwise import TwoPiece
 from proxform.atoms.functions.spectral import OfEigenvalues, PSDCone
 from proxform.atoms.functions.variation import TotalVariation
@@ -47,8 +47,8 @@ class Batch:
             self.reads[heavy.outer.rows] = -1
         if isinstance(box := self.atom, Box):
             self._drop_rounding(box, was_complex)
-            self.ends = np.isfinite(box.lower) + 2 * np.isfinite(box.upper)
-            self.pending &= self.ends > 0
+            self.ends = np.array([np.isfinite(box.lower), np.isfinite(box.upper)])
+            self.pending &= self.ends[0] | self.ends[1]
             if not self.reads.all():  # a row without x is needed only if it fails
                 self.pending &= (
                     (self.reads != 0) | (box.lower > self.arg.offset) | (box.upper < self.arg.offset)
@@ -91,8 +91,12 @@ class Batch:
 
     def even_rows(self, rows: Array) -> tuple[Array, Array]:
         """The columns and the values of rows that read equally many entries, as matrices."""
-        places = self.starts[rows, None] + np.arange(self.reads[rows[0]])
-        return self.arg.light.columns[places], self.arg.light.values[places]
+        light, width = self.arg.light, self.reads[rows[0]]
+        if isinstance(as_slice(rows), slice):
+            places: Array | slice = slice(top := light.counts[: rows[0]].sum(), top + rows.size * width)
+        else:
+            places = (self.starts[rows, None] + np.arange(width)).ravel()
+        return light.columns[places].reshape(-1, width), light.values[places].reshape(-1, width)
 
     @cached_property
     def starts(self) -> Array:

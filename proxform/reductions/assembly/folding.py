@@ -45,9 +45,20 @@ class Bound(NamedTuple):
 
 
 def _unbounded(size: int) -> tuple[Bound, Bound]:
-    values, rows, scales = np.empty((2, size)), np.full((2, size), -1), np.ones((2, size))
-    values[0], values[1] = -np.inf, np.inf
-    return Bound(values[0], rows[0], scales[0]), Bound(values[1], rows[1], scales[1])
+    """They take no memory."""
+    lower, upper, row, scale = (np.broadcast_to(value, size) for value in (-np.inf, np.inf, -1, 1.0))
+    return Bound(lower, row, scale), Bound(upper, row, scale)
+
+
+def _tightest(none: Bound, tighter: np.ufunc, ends: Array, rows: Array, columns: Array, a: Array) -> Bound:
+    if not np.count_nonzero(finite := np.isfinite(ends)):
+        return none
+    value, row, scale = none.value.copy(), none.row.copy(), none.scale.copy()
+    tighter.at(value, columns, ends)
+    binding = slice(None) if (binds := (ends == value[columns]) & finite).all() else binds
+    places = columns[binding]
+    row[places], scale[places] = rows[binding], a[binding]
+    return Bound(value, row, scale)
 
 
 def _priority(batch: Batch) -> tuple[bool, ...]:
@@ -65,7 +76,7 @@ class Folding:
         self.may_fold, self.taken = may_fold, np.zeros(f.c.size, bool)
         self._writes: list[tuple[Callable[..., bool], int, tuple[Any, ...]]] = []
         self._begin(batches, f)
-        self.lower, self.upper = _unbounded(f.c.size)
+        self.lower, self.upper = self._none = _unbounded(f.c.size)
         # Unequal squares would keep a nonconvex set that needs equal steps out of g, and so inexact.
         rigid = any(not (batch.atom.convex or batch.atom.any_steps) for batch in batches)
         for batch in batches:
@@ -99,7 +110,7 @@ class Folding:
         if self.bounded.any():
             entries = np.flatnonzero(self.bounded)
             where = slice(int(entries[0]), int(entries[-1]) + 1)
-            lower, upper = self.lower.value[where], self.upper.value[where]
+            lower, upper = (np.array(bound.value[where]) for bound in (self.lower, self.upper))
             blocks.append(Block(Box(np.ones(lower.size), lower, upper), where))
         return Blocks(blocks, size)
 
@@ -130,7 +141,7 @@ class Folding:
         return True
 
     def _write_squares(self, batch: Batch, rows: Array) -> bool:
-        (columns, a, b), w, f = batch.entries(rows), batch.atom.weight[rows], self.f
+        (columns, a, b), w, f = batch.entries(rows), batch.atom.select(rows).weight, self.f
         slopes = w * a
         c, q = np.bincount(columns, slopes * b, f.c.size), np.bincount(columns, slopes * a, f.c.size)
         self.f = Quadratic(f.c + c, f.q + q, f.P, f.constant + dot(w * b, b) / 2, f.convex)
@@ -141,22 +152,15 @@ class Folding:
         rows = np.flatnonzero(batch.bare() & self._allowed(batch))
         if rows.size and not self._fold(Folding._write_bounds, batch, rows):
             rows = rows[(self.lower.value <= self.upper.value)[batch.entries(rows)[0]]]
-            (self.lower, self.upper), self.bounded[:] = _unbounded(self.taken.size), False
+            (self.lower, self.upper), self.bounded[:] = self._none, False
             self._fold(Folding._write_bounds, batch, rows)
 
     def _write_bounds(self, batch: Batch, rows: Array) -> bool:
         box, (columns, a, b) = batch.atom, batch.entries(rows)
         assert isinstance(box, Box)
         ends = (box.lower[rows] - b) / a + 0.0, (box.upper[rows] - b) / a + 0.0
-        self.lower, self.upper = _unbounded(self.taken.size)
-        for bound, tighter, value in (
-            (self.lower, np.maximum, np.minimum(*ends)),
-            (self.upper, np.minimum, np.maximum(*ends)),
-        ):
-            tighter.at(bound.value, columns, value)
-            binding = (value == bound.value[columns]) & np.isfinite(value)
-            bound.row[places := columns[binding]] = rows[binding]
-            bound.scale[places] = a[binding]
+        self.lower = _tightest(self._none[0], np.maximum, np.minimum(*ends), rows, columns, a)
+        self.upper = _tightest(self._none[1], np.minimum, np.maximum(*ends), rows, columns, a)
         self.bounded[columns] = True
         return not np.count_nonzero(self.lower.value > self.upper.value)
 
@@ -169,7 +173,7 @@ class Folding:
     def _write_chains(self, batch: Batch, rows: Array, where: Any, linked: Array, linear: Affine) -> bool:
         box, parts = batch.atom, (linked, self.lower.value[where], self.upper.value[where])
         assert isinstance(box, Box)
-        atom = Monotone(np.ones(1), *(part[None] for part in parts), width=linked.size)
+        atom = Monotone(np.ones(1), *(np.array(part)[None] for part in parts), width=linked.size)
         if batch.linear is not linear or (box.upper != batch.arg.offset)[rows].any():
             return False
         if self.bounded[where].any() and atom.is_empty():

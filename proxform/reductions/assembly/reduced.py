@@ -191,7 +191,7 @@ class Reduced:
                 share = share if isinstance(atom, Slab) else share / np.abs(a[:, 0])  # its links are ±1
                 rest -= np.bincount(columns.ravel(), (share[:, None] * a).ravel(), x.size)
                 ys[id(owner)][owned] = share
-                zs[id(owner)][owned] = (a * x[columns]).sum(axis=1) + owner.arg.offset[owned]
+                zs[id(owner)][owned] = np.einsum("ij,ij->i", a, x[columns]) + owner.arg.offset[owned]
             elif certificate and atom.finite:
                 continue  # a certificate knows only the domains
             elif not atom.is_set:

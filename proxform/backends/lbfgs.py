@@ -1,0 +1,215 @@
+"""Limited-memory BFGS, after Liu and Nocedal, on a model that is smooth or whose dual is.
+
+Both have the form  min a(u) + b(Mu).  A step needs the gradients of a and b, and no prox:
+
+    d = −H·∇(u), where H maps the latest changes of the gradient to those of u
+    u⁺ = u + t·d, at a t where the slope along d has nearly vanished
+"""
+
+from abc import abstractmethod
+from collections import deque
+
+import numpy as np
+
+from proxform import costs
+from proxform.abstract import Abstract
+from proxform.arrays import Array, dot
+from proxform.atoms.bounds import bounds_of
+from proxform.atoms.sets.simple import Box
+from proxform.backends.method import Halt, Method
+from proxform.backends.workspace import Workspace
+from proxform.form import Point, ProxForm
+
+DEPTHS, PASS = (5, 20), 4.0  # changes that are remembered, and the nanoseconds that each takes for an entry
+BEFORE, BEYOND = (
+    0.8,
+    0.4,
+)  # the slope at t is at most these shares of the first, before and beyond the minimum
+TRIALS, GROWTH = 40, 4.0  # of one line search, and the factor on t until the minimum is bracketed
+
+
+class Smooth(Abstract):
+    def __init__(self, work: Workspace) -> None:
+        self.work, self.form = work, work.form
+
+    @abstractmethod
+    def forward(self, u: Array) -> Array:
+        """Mu"""
+
+    @abstractmethod
+    def backward(self, w: Array) -> Array:
+        """Mᵀw"""
+
+    @abstractmethod
+    def gradients(self, u: Array, v: Array) -> tuple[Array, Array]:
+        """Of a at u, and of b at v."""
+
+    @abstractmethod
+    def diagonal(self, gradient: Array, w: Array) -> Array:
+        """A guess at the Hessian's, where b has the gradient w."""
+
+    @abstractmethod
+    def enter(self, point: Point) -> Array: ...
+
+    @abstractmethod
+    def point(self, u: Array, v: Array, w: Array) -> Point: ...
+
+
+class Primal(Smooth):
+    """u = x, with a = f + g and b = h."""
+
+    @staticmethod
+    def fits(form: ProxForm) -> bool:
+        return bool(form.terms) and all(block.atom.smooth for block in (*form.g, *form.h))
+
+    def __init__(self, work: Workspace) -> None:
+        super().__init__(work)
+        form, scaling = work.form, work.scaling
+        rows = np.where(form.h.curvatures > 0, form.h.curvatures, scaling.weight * scaling.D**2)
+        self.guess = form.f.diagonal + form.K.entrywise(2).adjoint(rows)
+        self.guess = np.where(self.guess > 0, self.guess, scaling.weight / scaling.E**2)
+
+    def forward(self, u: Array) -> Array:
+        return self.form.K.apply(u)
+
+    def backward(self, w: Array) -> Array:
+        return self.form.K.adjoint(w)
+
+    def gradients(self, u: Array, v: Array) -> tuple[Array, Array]:
+        return self.form.f.gradient(u) + self.form.g.gradient(u), self.form.h.gradient(v)
+
+    def diagonal(self, gradient: Array, w: Array) -> Array:
+        return self.guess
+
+    def enter(self, point: Point) -> Array:
+        return point.x
+
+    def point(self, u: Array, v: Array, w: Array) -> Point:
+        return Point(u, w, v, lambda: self.form.g.gradient(u))
+
+
+class Dual(Smooth):
+    """u = y, for an entropy under equations Kx = z. Then a = zᵀy, and b(v) = max −(c + v)ᵀx − g(x)."""
+
+    @staticmethod
+    def fits(form: ProxForm) -> bool:
+        if not (form.g and form.terms) or form.f.P is not None or form.f.q.any():
+            return False
+        first, *others = form.g
+        whole = first.atom.has_conjugate and first.atom.size == form.size and isinstance(first.where, slice)
+        signs = all(isinstance(b.atom, Box) for b in others) and _adds_nothing(form, first.shift, first.scale)
+        return whole and signs and all(block.atom.equations().all() for block in form.h)
+
+    def __init__(self, work: Workspace) -> None:
+        super().__init__(work)
+        self.block, self.z = work.form.g.blocks[0], bounds_of(work.form.h)[0]
+        self.scale = 1.0 if self.block.scale is None else self.block.scale
+        self.rates = 1 / (self.scale * self.block.atom.weight)  # of log x, in the slope
+        K, ones = work.form.K, np.ones(work.form.size)
+        sums = K.entrywise(1).apply(ones)
+        self.steepness = np.where(sums > 0, K.entrywise(2).apply(self.rates) / sums, 1.0)
+        self.mixed = np.abs(K.apply(ones)) < (1 - 1e-9) * sums  # the rows with entries of both signs
+
+    def forward(self, u: Array) -> Array:
+        return self.form.K.adjoint(-u)
+
+    def backward(self, w: Array) -> Array:
+        return -self.form.K.apply(w)
+
+    def gradients(self, u: Array, v: Array) -> tuple[Array, Array]:
+        slope = v - self.form.f.c
+        if self.block.scale is None:
+            return self.z, self.block.atom.conjugate_gradient(slope)
+        return self.z, self.block.atom.conjugate_gradient(slope / self.scale) / self.scale
+
+    def diagonal(self, gradient: Array, w: Array) -> Array:
+        """A row's curvature goes with the sum of its terms. This takes their mean on the way to the target.
+
+        That mean is logarithmic, so the first step is that of iterative scaling, or of Sinkhorn.
+        """
+        now, then = np.abs(self.z - gradient) + 1e-300, np.abs(self.z)
+        if self.mixed.any():
+            now = np.where(self.mixed, self.form.K.entrywise(1).apply(w) + 1e-300, now)
+        then = np.where(self.mixed | (then == 0), now + np.abs(gradient), then)
+        way = np.log(then / now)
+        return self.steepness * np.where(np.abs(way) > 1e-6, (then - now) / way, now)
+
+    def enter(self, point: Point) -> Array:
+        return point.y
+
+    def point(self, u: Array, v: Array, w: Array) -> Point:
+        return Point(w, u, self.z, lambda: v - self.form.f.c)
+
+
+def _adds_nothing(form: ProxForm, shift: Array | None, scale: Array | None) -> bool:
+    """Whether the bounds in g hold throughout the entropy's domain."""
+    lower, upper, _ = form.bounds
+    positive = shift is None and (scale is None or bool((scale > 0).all()))
+    return positive and (len(form.g) == 1 or bool((lower <= 0).all() and np.isinf(upper).all()))
+
+
+def smooth_side(form: ProxForm) -> type[Smooth] | None:
+    """A line search would call a user's function far from the iterates."""
+    sides = (Primal, Dual) if form.convex and not form.has_callables else ()
+    return next((side for side in sides if side.fits(form)), None)
+
+
+class LBFGS(Method):
+    name = "L-BFGS"
+
+    def __init__(self, work: Workspace, start: Point) -> None:
+        side = smooth_side(work.form)
+        assert side is not None
+        self.smooth, form = side(work), work.form
+        self.cost, self.u = (
+            costs.STEP + 2 * form.K.cost + costs.VECTOR_ENTRY * sum(form.K.shape),
+            self.smooth.enter(start),
+        )
+        depth = min(max(self.cost / (PASS * self.u.size), DEPTHS[0]), DEPTHS[1])
+        self.changes: deque[tuple[Array, Array, float]] = deque(maxlen=int(depth))
+        self.v = self.smooth.forward(self.u)
+        self.arrive(*self.smooth.gradients(self.u, self.v))
+
+    def arrive(self, of_a: Array, w: Array) -> None:
+        self.gradient, self.w = of_a + self.smooth.backward(w), w
+        self._latest = self.smooth.point(self.u, self.v, w)
+
+    def step(self) -> None:
+        u, gradient, diagonal = self.u, self.gradient, self.smooth.diagonal(self.gradient, self.w)
+        if not gradient.any():
+            return
+        self.search(-self.inverse_times(gradient, diagonal))
+        du, change = self.u - u, self.gradient - gradient
+        if (curvature := dot(du, change)) > 0:
+            self.changes.append((du, change, curvature))
+        self.length = dot(self.gradient, self.gradient / diagonal) ** 0.5
+
+    def inverse_times(self, r: Array, diagonal: Array) -> Array:
+        """Nocedal's two loops, around a multiple of the inverse diagonal."""
+        shares = []
+        for du, change, curvature in reversed(self.changes):
+            shares.append(dot(du, r) / curvature)
+            r = r - shares[-1] * change
+        r = r / diagonal
+        if self.changes:
+            _, change, curvature = self.changes[-1]
+            r *= curvature / dot(change, change / diagonal)
+        for (du, change, curvature), share in zip(self.changes, reversed(shares)):
+            r += (share - dot(change, r) / curvature) * du
+        return r
+
+    def search(self, d: Array) -> None:
+        """By the slope alone, which keeps its digits where the values cancel. It rises with t."""
+        image, first = self.smooth.forward(d), dot(self.gradient, d)
+        t, low, high = 1.0, (0.0, first), (np.inf, np.inf)
+        for _ in range(TRIALS if first < 0 else 0):
+            u, v = self.u + t * d, self.v + (image if t == 1 else t * image)
+            of_a, w = self.smooth.gradients(u, v)
+            slope = dot(of_a, d) + dot(w, image)
+            if BEFORE * first <= slope <= -BEYOND * first:
+                self.u, self.v = u, v
+                return self.arrive(of_a, w)
+            low, high = ((t, slope), high) if slope < 0 else (low, (t, slope if slope == slope else np.inf))
+            share = min(max(low[1] / (low[1] - high[1]), 0.1), 0.9)  # of the bracket, by the secant
+            t = GROWTH * t if high[0] == np.inf else low[0] + share * (high[0] - low[0])
+        raise Halt("the line search found no step")
