@@ -27,8 +27,10 @@ FLOP = 0.025  # one floating-point operation of dense linear algebra
 
 # Kernels.
 NUMBA_START, COMPILING, LOADING = 4e8, 4e8, 1e7  # its import; one kernel, afresh or from the cache
-COMPILING_THE_LOOP = 4e9  # with the kernels that it calls
-INTERPRETED_STEP, INTERPRETED_INTERIOR = 70_000, 3e5  # what a step loses without its loop
+COMPILING_THE_LOOP = (
+    2e9  # a third of it, with the kernels that it calls: the cache serves later processes too
+)
+INTERPRETED_STEP, INTERPRETED_INTERIOR = 140_000, 4e5  # what a step loses without its loop
 LIBRARY = 50_000  # what a call of qdldl loses beside the compiled factor, whatever its size
 NUMPY_CALLS, NUMPY_ENTRY = 3000, 1.5  # what a kernel's NumPy twin loses, in a call and for each entry
 PYTHON_ENTRY = 2000  # what its loop loses as plain Python

@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from itertools import repeat
 from typing import Any, TypeVar
 
 import numpy as np
@@ -58,17 +59,17 @@ class Kernel:
         summing: bool = False,
         price: float = costs.COMPILING,
     ) -> None:
-        self.loop, self.twin, self.summing, self.price = loop, twin or loop, summing, price
+        self.loop, self.summing, self.price = loop, summing, price
+        self.twin = np.errstate(all="ignore")(twin or loop)
         self.effort = effort or (costs.PYTHON_ENTRY if twin is None else costs.NUMPY_ENTRY)
         self.compiled: Any = None
         self.lost, self.next_look = 0.0, 0.0
 
     def __call__(self, *arguments: Any) -> Any:
         if self.compiled is None:
-            size = max(getattr(argument, "size", 0) for argument in arguments)
+            size = max(map(getattr, arguments, repeat("size"), repeat(0)))
             if not self.pays(costs.NUMPY_CALLS + self.effort * size):
-                with np.errstate(all="ignore"):
-                    return self.twin(*arguments)
+                return self.twin(*arguments)
         return self.compiled(*arguments)
 
     @property

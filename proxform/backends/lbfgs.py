@@ -106,7 +106,8 @@ class Dual(Smooth):
         self.scale = 1.0 if self.block.scale is None else self.block.scale
         self.rates = 1 / (self.scale * self.block.atom.weight)  # of log x, in the slope
         K, ones = work.form.K, np.ones(work.form.size)
-        sums = K.entrywise(1).apply(ones)
+        self.magnitudes = K.entrywise(1)
+        sums = self.magnitudes.apply(ones)
         self.steepness = np.where(sums > 0, K.entrywise(2).apply(self.rates) / sums, 1.0)
         self.mixed = np.abs(K.apply(ones)) < (1 - 1e-9) * sums  # the rows with entries of both signs
 
@@ -114,7 +115,8 @@ class Dual(Smooth):
         return self.form.K.adjoint(-u)
 
     def backward(self, w: Array) -> Array:
-        return -self.form.K.apply(w)
+        self.Kx = self.form.K.apply(w)
+        return -self.Kx
 
     def gradients(self, u: Array, v: Array) -> tuple[Array, Array]:
         slope = v - self.form.f.c
@@ -127,9 +129,9 @@ class Dual(Smooth):
 
         That mean is logarithmic, so the first step is that of iterative scaling, or of Sinkhorn.
         """
-        now, then = np.abs(self.z - gradient) + 1e-300, np.abs(self.z)
+        now, then = np.abs(self.Kx) + 1e-300, np.abs(self.z)
         if self.mixed.any():
-            now = np.where(self.mixed, self.form.K.entrywise(1).apply(w) + 1e-300, now)
+            now = np.where(self.mixed, self.magnitudes.apply(w) + 1e-300, now)
         then = np.where(self.mixed | (then == 0), now + np.abs(gradient), then)
         way = np.log(then / now)
         return self.steepness * np.where(np.abs(way) > 1e-6, (then - now) / way, now)

@@ -6,7 +6,7 @@ from proxform.arrays import Array, norm
 from proxform.kernels import kernel
 
 
-@kernel(lambda a, x, b, y, c, z: a * x + b * y + c * z)
+@kernel(lambda a, x, b, y, c, z: a * x + b * y + c * z if c else a * x + b * y)
 def combine(a: float, x: Array, b: float, y: Array, c: float, z: Array) -> Array:
     """a·x + b·y + c·z"""
     out = np.empty(x.size)

@@ -23,7 +23,9 @@ NECESSARY = 0.5  # a cycle that does not reach this share has failed
 MISSED = 1.5  # an extrapolation missed if its step is this many times the shortest so far
 MIXING = 0.5  # share of the reflection that is added to each step
 RIDGE = 1e-6  # on the older coefficients, so that equal residuals give a plain step
+SMALL = 30_000  # entries
 FURTHEST = 1e3  # times the distance that plain steps could have gone
+_RIDGED, _ONES = 1 + RIDGE * np.eye(DEPTHS[1]), np.ones(DEPTHS[1])
 
 
 class Anderson(Cycle):
@@ -82,15 +84,20 @@ class History:
         return u
 
 
+def _products(F: Array, f: Array) -> Array:
+    """In double precision. A copy is faster while it is small."""
+    return F.astype(float) @ f if F.size < SMALL else np.einsum("ij,j->i", F, f, dtype=float)
+
+
 def _record_at_once(past: Past, count: int, u: Array, Tu: Array) -> float:
     F, U, gram, anchor, scale, beta = past
     row, kept, change = (count - 1) % len(F), min(count, len(F)), scale * (Tu - u)
     F[row], U[row] = change, scale * (u - anchor) + beta * change
-    gram[row, :kept] = gram[:kept, row] = np.einsum("ij,j->i", F[:kept], F[row], dtype=float)
+    gram[row, :kept] = gram[:kept, row] = _products(F[:kept], F[row])
     return gram[row, row] ** 0.5
 
 
-@kernel(_record_at_once, effort=10, summing=True)
+@kernel(_record_at_once, effort=10, price=6e8, summing=True)
 def record(past: Past, count: int, u: Array, Tu: Array) -> float:
     F, U, gram, anchor, scale, beta = past
     row, kept = (count - 1) % len(F), count if count < len(F) else len(F)
@@ -109,10 +116,9 @@ def record(past: Past, count: int, u: Array, Tu: Array) -> float:
 def _extrapolate_at_once(past: Past, count: int, reach: float, u: Array) -> None:
     F, U, gram, anchor, scale, _ = past
     newest, kept = (count - 1) % len(F), min(count, len(F))
-    A = gram[:kept, :kept].copy()
-    A.flat[:: kept + 1] *= 1 + RIDGE
+    A = gram[:kept, :kept] * _RIDGED[:kept, :kept]
     A[newest, newest] = gram[newest, newest]
-    _, c, failed = dposv(A, np.ones(kept))
+    _, c, failed = dposv(A, _ONES[:kept])
     offset = (c / c.sum()).astype(np.float32) @ U[:kept]
     np.add(anchor, (offset if not failed and offset @ offset <= reach * reach else U[newest]) / scale, u)
 

@@ -18,7 +18,7 @@ from proxform.backends.metrics.factored import FactoredMetric
 from proxform.backends.pdhg import anderson
 from proxform.backends.pdhg.anderson import FURTHEST, MISSED, NECESSARY, SUFFICIENT, extrapolate, record
 from proxform.backends.pdhg.cycle import End
-from proxform.kernels import helper, kernel
+from proxform.kernels import kernel
 from proxform.linalg.compiled import NOTHING, has_solve, products_of, solve_of
 from proxform.linalg.systems import Woodbury
 from proxform.routines import VECTOR, Routine, call, call_prox, prox_address, routine
@@ -78,17 +78,18 @@ class Twin:
             system, spare[0], slots[EARLIER, 0] = metric.system, metric.x, cycle.best.x
             d = system.d if isinstance(system, Woodbury) else VECTOR
             own = self.model, metric.R, metric.dual_step, solve_of(system), 1 + int(system.refine), d
-            step, product = routine(_douglas_rachford, own, u, slots[0], spare), NOTHING
+            step, overshoot = routine(_douglas_rachford, own, u, slots[0], spare), (0, NOTHING)
         else:
             assert isinstance(metric, DiagonalMetric)
-            lengths, product = np.concatenate((metric.dual_step, metric.step)), self.model[0]
-            step = routine(_pdhg, (self.model, metric.R, lengths), u, slots[0], spare)
+            own = self.model, metric.R, np.concatenate((metric.dual_step, metric.step)), NOTHING, 0, VECTOR
+            step = routine(_pdhg, own, u, slots[0], spare)
+            overshoot = routine(_overshoot, self.model[0], m, u, u, u, spare)
         slots[EARLIER, 3] = self.packed if cycle.best is self.best else metric.pack(*cycle.best[:2])
         past = routine(record, history.past, 0, u, u), routine(extrapolate, history.past, 0, 0.0, u)
         rules = max(anderson.SHORTEST, metric.stage), metric.patience, cycle.before, short
         numbers = cycle.k, history.count, cycle.first, cycle.least, cycle.last
         taken, ended, excess, cycle.length, numbers, now, best, kept = _steps(
-            count, step, product, m, past, rules, numbers, metric.lengths, history.scale, u, slots, spare
+            count, step, overshoot, m, past, rules, numbers, metric.lengths, history.scale, u, slots, spare
         )
         cycle.u, (cycle.k, history.count, cycle.first, cycle.least, cycle.last) = u, numbers
 
@@ -96,7 +97,7 @@ class Twin:
             if slot == EARLIER:
                 return cycle.best
             x, y, z, Tu = slots[slot]
-            return Step(x, y, z) if product is NOTHING else Step(*metric.unpack(Tu), z[:m])
+            return Step(x, y, z) if isinstance(metric, FactoredMetric) else Step(*metric.unpack(Tu), z[:m])
 
         last, cycle.best = read(now), read(best)
         self.best, self.packed = cycle.best, slots[best, 3]
@@ -160,7 +161,7 @@ def _douglas_rachford(own: Any, u: Array, slot: Array, spare: Array) -> None:
 
 @kernel()
 def _pdhg(own: Any, u: Array, slot: Array, spare: Array) -> None:
-    (product, adjoint, curvature, prox, in_h, blocks, q, c), R, step = own
+    (product, adjoint, curvature, prox, in_h, blocks, q, c), R, step, _, _, _ = own
     n, m, z, Tu = q.size, R.size, slot[2], slot[3]
     x, y, source, new, tau, v, dual = u[:n], u[n:], slot[0][m:], z[m:], step[m:], spare[1][:m], Tu[n:]
     for j in range(n):
@@ -181,11 +182,25 @@ def _pdhg(own: Any, u: Array, slot: Array, spare: Array) -> None:
         dual[i] = R[i] * (v[i] - z[i])
 
 
+@kernel()
+def _overshoot(product: Routine, m: int, lengths: Array, u: Array, Tu: Array, spare: Array) -> float:
+    n, du, rows, total, primal, dual = u.size - m, spare[1], spare[2][:m], 0.0, 0.0, 0.0
+    for j in range(u.size):
+        du[j] = Tu[j] - u[j]
+        square = (lengths[j] * du[j]) * (lengths[j] * du[j])
+        primal, dual = (primal + square, dual) if j < n else (primal, dual + square)
+    call(product, (du[:n], rows))
+    for i in range(m):
+        total += rows[i] * du[n + i]
+    size = sqrt(primal) * sqrt(dual)
+    return abs(total) / size if abs(total) > UNSTABLE * size > 0 else 0.0
+
+
 @kernel(price=costs.COMPILING_THE_LOOP)
 def _steps(
     count: int,
     step: Routine,
-    product: Routine,
+    overshoot: Routine,
     m: int,
     past: tuple[Routine, Routine],
     rules: Any,
@@ -196,31 +211,27 @@ def _steps(
     slots: Array,
     spare: Array,
 ) -> Any:
-    """A slot has a step's x, y, z and T(u). Only PDHG's steps can overshoot, and only they give `product`."""
+    """A slot has a step's x, y, z and T(u). Only PDHG's steps can overshoot."""
     (shortest, patience, before, short), (k, remembered, first, least, last) = rules, numbers
-    n, now, best, kept, taken, ended, excess = u.size - m, 0, EARLIER, 0, 0, False, 0.0
-    r = 0.0
+    now, best, kept, taken, ended, excess, r = 0, EARLIER, 0, 0, False, 0.0, 0.0
     while taken < count and not (ended or 0 < r < short):
         now = kept = 1 if best == 0 else 0
         call(step, (u, slots[now], spare))
         Tu, taken = slots[now, 3], taken + 1
         if k == 0:
-            first = least = last = sqrt(_square(lengths, Tu, u))
+            square = 0.0
+            for j in range(u.size):
+                square += (lengths[j] * (Tu[j] - u[j])) * (lengths[j] * (Tu[j] - u[j]))
+            first = least = last = sqrt(square)
             best = now
             for j in range(u.size):
                 scale[j] = lengths[j] / (first if first else 1.0)
         remembered += 1
         r = (first if first else 1.0) * call(past[0], (remembered, u, Tu))
-        if k and r > last and product[0]:
-            for j in range(n):
-                spare[1, j] = Tu[j] - u[j]
-            call(product, (spare[1][:n], spare[2][:m]))
-            total, primal = 0.0, _square(lengths[:n], Tu, u)
-            for i in range(m):
-                total += spare[2, i] * (Tu[n + i] - u[n + i])
-            size = sqrt(primal * _square(lengths[n:], Tu[n:], u[n:]))
-            if abs(total) > UNSTABLE * size > 0:
-                excess, kept, ended = abs(total) / size, best, True
+        if k and r > last and overshoot[0]:
+            excess = call(overshoot, (m, lengths, u, Tu, spare))
+            if excess:
+                kept, ended = best, True
                 break
         if remembered > 2 and not r <= MISSED * least:
             kept, remembered = best, 0
@@ -234,11 +245,3 @@ def _steps(
             for j in range(0 if remembered else u.size):
                 u[j], spare[0, j] = slots[best, 3, j], slots[best, 0, j]
     return taken, ended, excess, r, (k, remembered, first, least, last), now, best, kept
-
-
-@helper
-def _square(weights: Array, a: Array, b: Array) -> float:
-    total = 0.0
-    for j in range(weights.size):
-        total += (weights[j] * (a[j] - b[j])) * (weights[j] * (a[j] - b[j]))
-    return total

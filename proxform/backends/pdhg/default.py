@@ -63,7 +63,10 @@ class RestartedPDHG(Method):
     def step(self) -> None:
         if self.cycle.end is not None:
             self.restart(self.cycle.end)
-        self._latest = self.metric.point(*self.cycle.step())
+        self.latest = self.cycle.step()
+
+    def point(self) -> Point:
+        return self.metric.point(*self.latest)
 
     def advance(self, count: int, keep: bool = True) -> None:
         """The same steps, in compiled code where that can take them."""
@@ -74,8 +77,8 @@ class RestartedPDHG(Method):
             cycle = self.cycle
             unseen = min(cycle.due - cycle.k, last - self.steps - keep) if isinstance(cycle, Halpern) else 0
             if isinstance(cycle, Anderson) and self.twin.serves():
-                taken, step = self.twin.advance(cycle, last - self.steps, self.short)
-                self._latest, self.steps = self.metric.point(*step), self.steps + taken
+                taken, self.latest = self.twin.advance(cycle, last - self.steps, self.short)
+                self.steps += taken
             elif (
                 isinstance(cycle, Halpern)
                 and unseen
@@ -84,7 +87,7 @@ class RestartedPDHG(Method):
                 self.fused.advance(cycle, unseen)
                 self.steps += unseen
             else:
-                super().advance(1)
+                self.latest, self.steps = cycle.step(), self.steps + 1
             self.length = cycle.length
             if 0 < self.length < self.short:
                 return

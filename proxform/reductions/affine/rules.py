@@ -96,8 +96,11 @@ def _add(node: Any, lower: Lower) -> Affine:
 
 def _sum(node: Any, lower: Lower) -> Affine:
     arg = node.args[0]
-    rows = np.repeat(np.arange(node.size), arg.size // node.size)
-    return lower(arg).through(Rows(node.size, rows, by_groups(arg.shape, node.axis), np.ones(arg.size)))
+    rows, entries = np.repeat(np.arange(node.size), arg.size // node.size), lower(arg)
+    if entries.heavy or not entries.light.picks or entries.offset.any():
+        return entries.through(Rows(node.size, rows, by_groups(arg.shape, node.axis), np.ones(arg.size)))
+    light = entries.light if node.size == 1 else entries.light.take(by_groups(arg.shape, node.axis))
+    return Affine(Rows(node.size, rows, light.columns, light.values))
 
 
 def _trace(node: Any, lower: Lower) -> Affine:

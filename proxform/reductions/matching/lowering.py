@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from proxform import deadline
+from proxform.arrays import Array
 from proxform.reductions.affine import rules
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.rows import Rows
@@ -66,17 +67,21 @@ class Lowering:
             return Outline([], whole)
         if any(_has_placeholders(piece.inner) for piece in whole.heavy):
             return None
-        order = np.argsort(whole.light.columns, kind="stable")
-        rows, columns, values = (
-            a[order] for a in (whole.light.rows, whole.light.columns, whole.light.values)
+        rows, columns, values = whole.light.rows, whole.light.columns, whole.light.values
+        own, starts = (
+            _run(columns >= 0),
+            list(accumulate((node.size for node in nodes), initial=FIRST_PLACEHOLDER)),
         )
-        starts = list(accumulate((node.size for node in nodes), initial=FIRST_PLACEHOLDER))
-        cuts = np.searchsorted(columns, starts).tolist()
+        light, others = Rows(whole.size, rows[own], columns[own], values[own]), _run(columns < 0)
+        rows, columns, values = rows[others], columns[others], values[others]
+        if len(nodes) > 1:
+            order = np.argsort(columns, kind="stable")
+            rows, columns, values = rows[order], columns[order], values[order]
+        cuts = np.searchsorted(columns, starts).tolist() if len(nodes) > 1 else [0, columns.size]
         uses = [
             (node, Rows(whole.size, rows[a:b], columns[a:b] - start, values[a:b]))
             for node, start, a, b in zip(nodes, starts, cuts, cuts[1:])
         ]
-        light = Rows(whole.size, rows[cuts[-1] :], columns[cuts[-1] :], values[cuts[-1] :])
         return Outline(uses, Affine(light, whole.offset, whole.heavy))
 
     def _with_placeholders(self, expr: Any, stand_ins: StandIns | None = None) -> tuple[Affine, list[Any]]:
@@ -161,6 +166,13 @@ class Lowering:
             else:
                 inexact[key] = node, nonlinear(node)
         return lowered(root)
+
+
+def _run(mask: Array) -> Array | slice:
+    """The same selection as a slice, which copies nothing, if it is one run."""
+    first = int(mask.argmax()) if mask.size else 0
+    run = slice(first, first + np.count_nonzero(mask))
+    return run if mask[run].all() else mask
 
 
 def _has_placeholders(arg: Affine) -> bool:
