@@ -11,7 +11,7 @@ import numpy as np
 
 from proxform import kernels
 from proxform.backends.controller import loop
-from proxform.backends.controller.progress import Switches
+from proxform.backends.controller.progress import ALL_OFF, Switches
 from proxform.backends.controller.tasks import FIRST, Controls, Result, Task
 from proxform.backends.local_search import solve_locally
 from proxform.backends.memory import Memory
@@ -146,7 +146,7 @@ def run(options: Options, work: Workspace, start: Point, observer: Observer, rea
     switches = Switches(
         *(bool(settings.pop(name)) if name in settings else None for name in Switches._fields)
     )
-    if "quasi_newton" not in variant.options:
+    if "quasi_newton" not in variant.options or switches == ALL_OFF._replace(quasi_newton=None):
         switches = switches._replace(quasi_newton=False)
     asked = Switches(*map(bool, switches))._replace(factor=False)  # all that runs beside a published method
     controls = Controls(

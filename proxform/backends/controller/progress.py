@@ -92,7 +92,7 @@ class Progress:
     length_per_error: float = 0.0  # of a step at the latest measurement, which may be that of the last solve
     on_ray: bool = False
     halted: bool = False  # the interior-point method or L-BFGS can take no further step
-    smooth: bool = False  # the model or its dual is, and L-BFGS has not failed on it
+    smooth: bool = False  # the model or its dual is
     factor: Quote = Quote()
     polish: Quote = Quote()
     trial_ends: int = 0  # the step until which a costly factor has the run to itself
