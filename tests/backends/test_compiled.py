@@ -1,12 +1,17 @@
-"""The compiled loop and the compiled proxes, against the array versions that define them."""
+"""The compiled loops and the compiled proxes, against the array versions that define them."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
+import qdldl
 from atoms.test_atoms import TABLE
 from models import build
-from support import form_of
+from support import form_of, report
 
 from proxform import kernels
+from proxform.backends.interior_point import compiled, system
+from proxform.backends.interior_point.conic_form import ConicForm
+from proxform.backends.interior_point.method import InteriorPoint
 from proxform.backends.pdhg.default import RestartedPDHG
 from proxform.backends.workspace import Workspace
 from proxform.linalg import plans, systems
@@ -45,3 +50,55 @@ def test_the_compiled_loop_takes_the_same_steps(name, make, refine, monkeypatch)
         twin.cycle.u = arrays.cycle.u.copy()
     bulk.advance(24)
     assert (bulk.point().x == single.point().x).all() and twin.total == arrays.total > 0
+
+
+def test_a_short_step_ends_the_compiled_loop():
+    problem = build("lasso", scale=0.03)
+    form = form_of(problem.objective)
+    watched, left = (RestartedPDHG(Workspace(form, 1e-6), form.start(), None) for _ in range(2))
+    lengths = [watched.advance(1) or watched.length for _ in range(20)]
+    left.short = 1.0001 * min(lengths)
+    left.advance(1000)
+    assert 1 < left.steps == 1 + np.argmin(lengths)
+
+
+def infeasible(rng):
+    A, x = rng.random((4, 9)), cp.Variable(9, nonneg=True)
+    return cp.Problem(cp.Minimize(cp.sum(x)), [A @ x == A @ np.ones(9), x @ rng.random(9) <= 0.1])
+
+
+@pytest.mark.parametrize("warm", [False, True])
+@pytest.mark.parametrize("name", ["lp_sparse", "portfolio", "svm", "huber", "control", "infeasible"])
+def test_the_compiled_interior_point_method_takes_the_same_steps(name, warm, rng):
+    problem = infeasible(rng) if name == "infeasible" else build(name, scale=0.03)
+    form = form_of(problem.objective, *problem.constraints)
+    first = RestartedPDHG(work := Workspace(form, 1e-6), form.start(), None)
+    first.advance(20)
+    conic, near = ConicForm(work, first.point()), first.point() if warm else None
+    saddle = system.Saddle(conic.program, system.Turned(conic.program, *system.reach(conic.program)))
+    saddle.set_up(plans.Plan(systems.QuasiDefinite, 0, 0))
+    arrays = InteriorPoint(conic, saddle, 0.0, near)
+    twin = compiled.Twin(conic, saddle, 0.0, near, systems.QuasiDefinite(saddle.whole, conic.program.P))
+    while not arrays.steps or arrays.estimate.mu > 1e-4:
+        arrays.advance(1)
+        twin.advance(1)
+        ours, theirs = (np.r_[method.estimate.u, method.estimate.z] for method in (twin, arrays))
+        np.testing.assert_allclose(ours, theirs, atol=1e-4 * np.abs(theirs).max())
+        assert twin.estimate.mu == pytest.approx(arrays.estimate.mu, rel=1e-4)
+        assert twin.estimate.ray == arrays.estimate.ray
+    assert arrays.steps > 2 and arrays.estimate.ray == (name == "infeasible")
+
+
+def test_a_battery_schedule_is_ordered_once(rng, monkeypatch):
+    flow, level, prices = cp.Variable(96), cp.Variable(97), cp.Parameter(96)
+    rules = [level[1:] == 0.99 * level[:-1] + flow, level[0] == 2, level >= 0, level <= 8, cp.abs(flow) <= 1]
+    problem = cp.Problem(cp.Minimize(prices @ flow + 0.05 * cp.norm1(flow)), rules)
+    orderings, order = [], qdldl.Solver
+    monkeypatch.setattr(qdldl, "Solver", lambda *a, **k: orderings.append(a) or order(*a, **k))
+    for day in range(4):
+        prices.value = 1 + np.sin(np.arange(96) / 15) + 0.3 * rng.standard_normal(96)
+        value = problem.solve(solver="PDHG")
+        assert [phase.steps for phase in report(problem).phases] == [1, report(problem).newton_steps]
+        assert value == pytest.approx(cp.Problem(problem.objective, rules).solve(solver="CLARABEL"), rel=1e-5)
+        assert bool(orderings) == (day == 0)
+        orderings.clear()

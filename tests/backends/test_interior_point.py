@@ -121,12 +121,12 @@ def test_no_newton_step_without_the_memory(monkeypatch):
 
 
 def test_the_run_goes_on_from_the_best_interior_point_after_a_failure(monkeypatch):
-    def failing(method, step=InteriorPoint.step):
+    def failing(method, *steps, advance=InteriorPoint.advance):
         if method.steps and method.estimate.mu < 1e-6:
             raise np.linalg.LinAlgError
-        step(method)
+        advance(method, *steps)
 
-    monkeypatch.setattr(InteriorPoint, "step", failing)
+    monkeypatch.setattr(InteriorPoint, "advance", failing)
     monkeypatch.setattr(InteriorPoint, "is_worth_measuring", lambda *_: True)
     monkeypatch.setattr(policy, "TRIAL", 0.02)
     rng, x = np.random.default_rng(1), cp.Variable(60, nonneg=True)

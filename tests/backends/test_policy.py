@@ -28,12 +28,33 @@ def steps_worth(steps, exact=True, pricing=0):
     return Quote(steps * STEP, exact, pricing * STEP)
 
 
-SLOW, BRISK = 0.9, 0.07
+SLOW, BRISK, CHEAP = 0.9, 0.07, Quote(AT_ONCE / 2, True)
+SMALL_LP = {"linear": True, "size": 500, "factor": CHEAP, "polish": Quote(AT_ONCE / 4, True)}
 CASES = {
     "a cheap factor at once": (Progress(1e-6, factor=Quote(AT_ONCE / 2, True)), AUTO, Action.FACTOR),
     "a costly one not": (Progress(1e-6, factor=Quote(2 * AT_ONCE, True)), AUTO, Action.START),
     "unless asked": (Progress(1e-6, factor=Quote(1e12, True)), Switches(factor=True), Action.FACTOR),
     "and possible": (Progress(1e-6), Switches(factor=True), Action.START),
+    "a smooth model": (Progress(1e-6, smooth=True), AUTO, Action.QUASI_NEWTON),
+    "a smooth one with a cheap factor": (Progress(1e-6, smooth=True, factor=CHEAP), AUTO, Action.FACTOR),
+    "L-BFGS if asked": (
+        Progress(1e-6, smooth=True, factor=CHEAP),
+        Switches(quasi_newton=True),
+        Action.QUASI_NEWTON,
+    ),
+    "and if it fits": (Progress(1e-6), Switches(quasi_newton=True), Action.START),
+    "a failed line search": (run(SLOW, running=Running.SMOOTH, halted=True), AUTO, Action.START),
+    "L-BFGS adrift": (run(0.999, running=Running.SMOOTH), AUTO, Action.START),
+    "L-BFGS under way": (run(SLOW, running=Running.SMOOTH), AUTO, Action.ADVANCE),
+    "a small LP needs no factor": (Progress(1e-6, **SMALL_LP), AUTO, Action.START),
+    "and no trial": (run(BRISK, 10, spent=0.0, **SMALL_LP), AUTO, Action.POLISH),
+    "a tiny one does": (Progress(1e-6, **SMALL_LP | {"size": 10}), AUTO, Action.FACTOR),
+    "and a QP": (Progress(1e-6, **SMALL_LP | {"linear": False}), AUTO, Action.FACTOR),
+    "the last working set needed a factor": (
+        Progress(1e-6, factor=Quote(2 * AT_ONCE, True), credit=AT_ONCE),
+        AUTO,
+        Action.FACTOR,
+    ),
     "a slow run factors": (run(SLOW, factor=steps_worth(1000)), AUTO, Action.FACTOR),
     "a costly factor first has the run to itself": (
         run(SLOW, polish=steps_worth(1000), trial_ends=550),
@@ -91,7 +112,7 @@ def test_decide(case):
 def test_with_every_switch_off_nothing_changes():
     free = Quote(0.0, True)
     offers = {"factor": free, "polish": free, "restrictable": True, "avoidable": 1e9, "has_cones": True}
-    assert decide(Progress(1e-6, **offers), ALL_OFF) is Action.START
+    assert decide(Progress(1e-6, smooth=True, **offers), ALL_OFF) is Action.START
     assert decide(run(SLOW, failed_at=500, **offers), ALL_OFF) is Action.ADVANCE
 
 

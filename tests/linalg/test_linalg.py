@@ -2,11 +2,14 @@
 
 import numpy as np
 import pytest
+import qdldl
 import scipy.sparse as sp
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from proxform import kernels
 from proxform.linalg.factor_size import _column_counts, _tree, factor_size
 from proxform.linalg.gram import Gram
+from proxform.linalg.ldl import LDL
 from proxform.linalg.plans import best_plan
 from proxform.linalg.systems import Bordered, saddle_matrix
 from proxform.linalg.threads import blas_threads
@@ -83,3 +86,36 @@ def test_column_counts_are_those_of_a_cholesky_factor(density, rng):
     graph = M.indptr.astype(int), M.indices.astype(int), order, np.argsort(order)
     L = np.linalg.cholesky(M.toarray()[order][:, order])
     assert (_column_counts(*graph, _tree(*graph)) == np.count_nonzero(L, axis=0) - 1).all()
+
+
+def quasi_definite(density, rng):
+    lower = saddle_matrix(Sparse(sp.random_array((50, 70), density=density, rng=rng, format="csr")), None)
+    lower.data[lower.indptr[1:] - 1] = np.r_[np.ones(70), -np.ones(50)] * rng.uniform(0.5, 2, 120)
+    return lower
+
+
+compiled = pytest.mark.skipif(kernels.mode() != "always", reason="it needs compiled kernels")
+
+
+@compiled
+@pytest.mark.parametrize("density", [0.0, 0.02, 0.1, 0.4, 1.0])
+def test_the_compiled_factor_solves_for_new_values(density, rng):
+    lower, right = quasi_definite(density, rng), rng.standard_normal(120)
+    first = LDL(lower, qdldl.Solver(sp.csc_matrix(lower.T), upper=True))
+    second = first.like(lower.copy())
+    second.lower.data *= rng.uniform(0.5, 2, lower.nnz)
+    assert second.update()
+    for factor in (first, second):
+        whole = (factor.lower + sp.tril(factor.lower, -1).T).toarray()
+        np.testing.assert_allclose(factor.solve(right, 120), np.linalg.solve(whole, right), atol=1e-10)
+        padded = np.linalg.solve(whole, np.r_[right[:70], np.zeros(50)])
+        np.testing.assert_allclose(factor.solve(right[:70], 70), padded[:70], atol=1e-10)
+
+
+@compiled
+def test_the_compiled_factor_refuses_a_zero_pivot_and_another_pattern(rng):
+    lower = quasi_definite(0.05, rng)
+    factor = LDL(lower, qdldl.Solver(sp.csc_matrix(lower.T), upper=True))
+    assert factor.like(quasi_definite(0.05, rng)) is None
+    lower.data[lower.indptr[1:] - 1] = 0.0
+    assert not factor.update()

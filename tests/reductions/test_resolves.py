@@ -8,7 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import duals, solve_tightly
 
+from proxform.reductions.affine import rules as affine_rules
+from proxform.reductions.assembly.folding import Folding
 from proxform.reductions.matching.model import Model
+from proxform.reductions.source import Source
 
 pytestmark = pytest.mark.filterwarnings("ignore:You are solving a parameterized problem")
 
@@ -116,3 +119,81 @@ def test_problem_data_is_a_snapshot():
     problem.solve(solver="PDHG")
     problem.unpack_results(chain.solve_via_data(problem, data), chain, inverse)
     np.testing.assert_allclose(x.value, 1, atol=1e-5)
+
+
+SPELLINGS = {
+    "an offset": lambda x, p, M, t: 2 * x - 3 * p + t,
+    "a matrix on the left": lambda x, p, M, t: M @ (x + 1),
+    "a matrix on the right": lambda x, p, M, t: (x - p) @ M,
+    "a product of Parameters": lambda x, p, M, t: t * (M @ cp.multiply(p, x - M @ p)),
+    "a function of one": lambda x, p, M, t: cp.multiply(cp.exp(p), x) + cp.abs(t),
+    "a rearranged matrix": lambda x, p, M, t: M.T[::-1, :2] @ x[2:] + cp.multiply(x, p)[::-1],
+    "a Kronecker product": lambda x, p, M, t: cp.vec(cp.kron(M[:2, :2], cp.reshape(x, (2, 2), "F")), "C"),
+    "a convolution": lambda x, p, M, t: cp.convolve(p, x),
+    "a stack": lambda x, p, M, t: cp.hstack([p @ x, t, cp.sum(cp.outer(p, x), axis=0), x[0]]),
+    "terms that cancel": lambda x, p, M, t: t * x - t * x + cp.multiply(p, x),
+    "a division": lambda x, p, M, t: x / (1 + t**2) + p,
+}
+
+
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_the_map_from_parameters_gives_the_expression(name, rng, monkeypatch):
+    x, parameters = cp.Variable(4), [cp.Parameter(4), cp.Parameter((4, 4)), cp.Parameter()]
+    expression = SPELLINGS[name](x, *parameters)
+    problem, source, walked = cp.Problem(cp.Minimize(0), [expression == 0]), None, []
+    monkeypatch.setattr(
+        affine_rules, "rule_for", lambda n, find=affine_rules.rule_for: walked.append(n) or find(n)
+    )
+    for share in (1.0, 0.5, 0.0, 0.5, 1.0):
+        for parameter in parameters:
+            parameter.value = rng.standard_normal(parameter.shape) * (rng.random(parameter.shape) < share)
+        walked.clear()
+        source, x.value = Source(problem, earlier=source), rng.standard_normal(4)
+        (piece,) = source.model.pieces
+        left = piece.arg.operator(4).apply(x.value) + piece.arg.offset - piece.atom.upper
+        np.testing.assert_allclose(left, expression.value, atol=1e-12)
+    assert bool(walked) == (name == "a division")
+
+
+def placed(rng):
+    """Each rule that folds, with Parameters that can make its choice invalid."""
+    x, y, z, w = (cp.Variable(10) for _ in range(4))
+    p = {name: cp.Parameter(10, value=rng.uniform(0.5, 1, 10)) for name in ("low", "high", "shift", "row")}
+    p |= {name: cp.Parameter(10, nonneg=True, value=np.ones(10)) for name in ("weights", "squares")}
+    p |= {name: cp.Parameter(value=value) for name, value in (("total", 1.0), ("gap", 0.0), ("kink", 0.0))}
+    terms = [p["squares"] @ cp.square(v - p["shift"]) + cp.sum_squares(v) / 10 for v in (x, y, z, w)]
+    terms += [p["weights"] @ cp.abs(x - p["kink"]), cp.norm(cp.multiply(p["total"], w))]
+    rules = [x >= -p["low"], x <= p["high"], y >= 0, y <= p["high"], p["row"] @ y == p["total"]]
+    return cp.Problem(cp.Minimize(sum(terms)), [*rules, cp.diff(z) >= p["gap"], z <= p["high"]]), p
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_values_that_no_longer_fit_their_place_are_placed_again(seed):
+    rng = np.random.default_rng(seed)
+    problem, parameters = placed(rng)
+    usual, statuses = {name: parameter.value for name, parameter in parameters.items()}, set()
+    for _ in range(25):
+        for name in rng.choice(list(parameters), 2):
+            parameter = parameters[name]
+            odd = [0.0, 2.5] + [-2.0] * (not parameter.is_nonneg()) + [np.inf] * (name in ("low", "high"))
+            parameter.value = np.where(rng.random(parameter.shape) < 0.6, usual[name], rng.choice(odd))
+        fresh = cp.Problem(problem.objective, problem.constraints)
+        value = problem.solve(solver="PDHG")
+        assert value == pytest.approx(fresh.solve(solver="PDHG", warm_start=False), rel=1e-5)
+        assert problem.status == fresh.status
+        statuses.add(problem.status)
+        if problem.status != "optimal":
+            for name, parameter in parameters.items():
+                parameter.value = usual[name]
+    assert statuses == {"optimal", "infeasible"}
+
+
+def test_new_values_go_to_the_places_of_the_last_solve(rng, monkeypatch):
+    problem, parameters = placed(rng)
+    problem.solve(solver="PDHG")
+    for name in ("low", "high", "shift", "weights", "squares", "total"):
+        parameters[name].value = 1.1 * parameters[name].value
+    with monkeypatch.context() as patch:
+        patch.setattr(Folding, "__init__", None)
+        value = problem.solve(solver="PDHG")
+    assert value == pytest.approx(solve_tightly(problem), rel=1e-5)
