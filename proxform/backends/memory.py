@@ -108,7 +108,7 @@ class Memory:
             self.point = self.cold_steps = None
         pools = np.concatenate((form.g.pool(probe * probe), form.f.q > 0))
         images, system = _images(form.K, form.f.P, probe), self.kept.system
-        if self.point is None:
+        if self.point is None or before is None:
             self.kept = Kept()
         elif not same(pools, self.pools):
             self.kept = self.kept.as_guess()
@@ -116,7 +116,6 @@ class Memory:
         elif not same(images, self.images) or (
             system and not same(images, _images(system.K, system.P, probe))
         ):
-            assert before is not None
             self.kept = self.kept.for_new_values(before, form)
         self.layout, self.pools, self.images = layout, pools, images
         return self.kept

@@ -41,14 +41,14 @@ def test_the_compiled_loop_takes_the_same_steps(name, make, refine, monkeypatch)
     arrays, twin, single, bulk = (RestartedPDHG(Workspace(form, 1e-6), form.start(), plan) for _ in range(4))
     arrays.twin.possible = bulk.fused.possible = False
     assert twin.twin.serves()
-    for _ in range(24):
+    while arrays.steps < 24 or not arrays.total:
         for method in (arrays, twin, single):
             method.advance(1)
         ours, theirs = (np.r_[p.x, p.y, p.z, p.s()] for p in (twin.point(), arrays.point()))
         np.testing.assert_allclose(ours, theirs, atol=1e-5 * np.abs(theirs).max())
         np.testing.assert_allclose(twin.cycle.u, arrays.cycle.u, atol=1e-2 * np.abs(arrays.cycle.u).max())
         twin.cycle.u = arrays.cycle.u.copy()
-    bulk.advance(24)
+    bulk.advance(arrays.steps)
     assert (bulk.point().x == single.point().x).all() and twin.total == arrays.total > 0
 
 

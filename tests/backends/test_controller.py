@@ -13,16 +13,16 @@ from test_interior_point import manoeuvre
 import proxform as pf
 from proxform import deadline
 from proxform.backends.controller import pricing
-from proxform.backends.controller.progress import ALL_OFF
 from proxform.backends.metrics.diagonal import DiagonalMetric
 from proxform.backends.pdhg import anderson
+from proxform.backends.registry import SWITCHES
 from proxform.backends.transforms import selection
 from proxform.linalg import factor_size, plans, systems
 from proxform.operators import Sparse
 from proxform.reductions.matching.model import Model
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:.* stopped after")
-OFF, OWN = ALL_OFF._asdict(), {"PDHG": "PDHG", "PDA": "proximal distance with multipliers"}
+OFF, OWN = dict.fromkeys(SWITCHES, False), {"PDHG": "PDHG", "PDA": "proximal distance with multipliers"}
 
 
 def methods(problem):

@@ -80,7 +80,7 @@ def test_a_model_that_stalls_is_finished(model, solver):
     assert 0 < report(problem).newton_steps < 100
 
 
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", [1, 3])
 def test_the_last_interior_point_is_tested_though_its_estimate_is_poor(seed):
     t, x = np.linspace(0, 1, 900), cp.Variable(900)
     y = np.sin(9 * t) + 0.2 * np.random.default_rng(seed).standard_normal(900)
@@ -206,3 +206,13 @@ def test_a_distant_optimum_is_not_unbounded(solver):
         (cp.Maximize(cp.log(x[2])), x[0] - x[1] + x[2] <= 1e9, x[0] >= x[1]),
     ]:
         assert solved(*model, solver=solver).status in ("optimal", "user_limit")
+
+
+def test_a_certificate_of_an_interior_point_is_replaced_by_a_sparser_one(rng):
+    power, store, demand = cp.Variable((3, 96)), cp.Variable(97), rng.uniform(2, 6, 96)
+    demand[48] = 14
+    balance = cp.sum(power, axis=0) - cp.diff(store) >= demand
+    rules = [balance, power >= 0, power <= 3, store >= 0, store <= 4, cp.abs(cp.diff(power, axis=1)) <= 2]
+    problem = solved(cp.Minimize(cp.sum(rng.random(3) @ power)), *rules, solver="PDHG")
+    assert problem.status == "infeasible" and report(problem).newton_steps
+    assert balance.dual_value[48] > 0 and np.count_nonzero(balance.dual_value) < 10

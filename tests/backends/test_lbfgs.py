@@ -111,3 +111,12 @@ def test_a_loss_that_is_outgrown_is_unbounded(rng):
 
 def test_a_kernel_that_underflows_is_no_obstacle(rng):
     assert_agrees(transport(rng, blur=1e-4), "PDHG", unique_duals=False, quasi_newton=True)
+
+
+def test_pdhg_runs_if_it_lacks_the_memory(rng, monkeypatch):
+    def fail(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(lbfgs.LBFGS, "inverse_times", fail)
+    assert_agrees(problem := huber(rng), "PDHG", quasi_newton=True, **OTHERS_OFF)
+    assert methods(problem)[-1] == "PDHG"

@@ -54,9 +54,9 @@ def test_counts_of_zero(solver, rng):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_domain_with_no_inside_gives_the_value_and_a_warning(solver, rng):
-    A, x = rng.standard_normal((3, 5)), cp.Variable(5, name="x")
-    cost = cp.sum_squares(x) + cp.sum(cp.rel_entr(A @ x - np.pi, np.zeros(3)))
+    A, x = rng.standard_normal((9, 15)), cp.Variable(15, name="x")
+    cost = cp.sum_squares(x) + cp.sum(cp.rel_entr(A @ x - np.pi, np.zeros(9)))
     with pytest.warns(UserWarning, match="outside the domain of rel_entr"):
         problem = solved(cp.Minimize(cost), solver=solver)
-    least = np.linalg.pinv(A) @ np.full(3, np.pi)
+    least = np.linalg.pinv(A) @ np.full(9, np.pi)
     assert problem.status == "optimal" and problem.value == pytest.approx(least @ least, rel=1e-5)

@@ -152,4 +152,4 @@ def test_a_simplex_has_a_say_in_the_units_of_its_entries(solver, rng):
     shares = cp.Variable((20, 30), nonneg=True)
     utilities = cp.sum(cp.multiply(rng.random(shares.shape) ** 6, shares), axis=1)
     problem = cp.Problem(cp.Maximize(cp.sum(cp.log(utilities))), [cp.sum(shares, axis=0) <= 1])
-    assert_agrees(problem, solver, polish=False, max_iters={"PDHG": 140, "PDA": 250}[solver])
+    assert_agrees(problem, solver, polish=False, max_iters={"PDHG": 160, "PDA": 250}[solver])

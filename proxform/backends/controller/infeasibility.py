@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from proxform import costs
 from proxform.arrays import Array, largest
 from proxform.backends.checks.certificates import descent_ray, infeasibility
 from proxform.backends.checks.verdicts import Verdict, estimated, tested
@@ -17,6 +18,7 @@ from proxform.form import Point, ProxForm
 
 WALK = 1e3  # a ray is followed to so many times the data's size,
 WALK_STEPS = 5, 40, 450  # and a feasible point is sought there in rounds of so many steps
+SPARSER_COST, SPARSER_STEPS = 3e7, 100  # nanoseconds for a sparser certificate, if they buy so many steps
 ADAPTS = 20  # a side run adapts its step sizes during the first of so many equal parts of its steps
 
 
@@ -34,8 +36,24 @@ class Detector:
         if self.work.form.has_callables and not any(self.track.running_away()):
             return None
         if ray is not None:
-            return self._certify(seen[-1], ray.x, ray.y) if seen else None
+            found = self._certify(seen[-1], ray.x, ray.y) if seen else None
+            return found and self._sparser(found)
         return self._certify(seen[-1], at.x - seen[0].at.x, at.y - seen[0].at.y)
+
+    def _sparser(self, found: Result) -> Result:
+        """An interior point's certificate has every entry that can have a part in one. A drift has few."""
+        steps = min(int(SPARSER_COST / (self.work.form.step_cost + costs.STEERING)), self.controls.steps_left)
+        if found.status not in ("infeasible", "unbounded") or steps < SPARSER_STEPS:
+            return found
+        task = Task(
+            partial(RestartedPDHG, anderson=self.controls.anderson),
+            self.controls.switches._replace(polish=False, working_sets=False),
+            "it looks for a certificate with fewer entries",
+            steps=steps,
+            side_runs=False,
+        )
+        other = self._afresh(task, self.work.form)
+        return other if other.status == found.status else found
 
     def _certify(self, base: Verdict, dx: Array, dy: Array) -> Result | None:
         form, scaling, eps = self.work.form, self.work.scaling, self.track.progress.target

@@ -30,6 +30,7 @@ ON_THE_WHOLE |= {Action.STOP, Action.WORKING_SET, Action.PRESOLVE, Action.COLD_S
 SWITCH: dict[Action | Running, str] = {
     **dict.fromkeys([Action.PRICE_FACTOR, Action.FACTOR, Running.FACTORED], "factor"),
     **dict.fromkeys([Action.PRICE_POLISH, Action.POLISH, Running.INTERIOR], "polish"),
+    **dict.fromkeys([Action.QUASI_NEWTON, Running.SMOOTH], "quasi_newton"),
     **dict.fromkeys([Action.CHANGE_BASIS, Action.SCALE_CONES], "rescale"),
     **dict.fromkeys([Action.WORKING_SET, Action.PRESOLVE], "working_sets"),
 }
@@ -90,6 +91,8 @@ class Run:
                 raise
             if action is Action.ADVANCE and track.progress.running in (Running.INTERIOR, Running.SMOOTH):
                 track.progress.halted = True
+                if track.progress.running is Running.SMOOTH and not track.progress.measured:
+                    self.measure()  # a line search also fails at the optimum
             else:
                 self.progress.ended = str(error) if isinstance(error, Halt) else DIVERGED
         except (MemoryError, deadline.OutOfTime) as error:
@@ -138,14 +141,18 @@ class Run:
             if (is_due and worth) or self.progress.ended or self.stopped_by_watcher():
                 break
         if worth:
-            state.point, p.on_ray = method.point(), method.ray() is not None
-            state.track.measure(state.on_track(), p.running)
-            if method.length and p.error < np.inf:
-                p.length_per_error = state.work.kept.lengths[method.name] = method.length / p.error
+            self.measure()
             if not np.isfinite(state.track.latest.at.x).all():
                 raise Halt(DIVERGED)
             if p.running is Running.INTERIOR:
                 state.note_interior_point()
+
+    def measure(self) -> None:
+        state, method, p = self.state, self.state.method, self.state.track.progress
+        state.point, p.on_ray = method.point(), method.ray() is not None
+        state.track.measure(state.on_track(), p.running)
+        if method.length and p.error < np.inf:
+            p.length_per_error = state.work.kept.lengths[method.name] = method.length / p.error
 
     def take_steps(self, count: int, keep: bool) -> None:
         state, method = self.state, self.state.method

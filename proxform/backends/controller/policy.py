@@ -122,7 +122,7 @@ def _steer(p: Progress, switches: Switches) -> Action | None:
             return Action.QUASI_NEWTON
         plain = Action.QUASI_NEWTON if p.smooth and switches.quasi_newton is None else Action.START
         return _buy(p.factor, budget, PRICING * budget, Action.PRICE_FACTOR, Action.FACTOR) or plain
-    if p.running is Running.SMOOTH and (p.halted or (p.measured and _is_adrift(p))):
+    if p.running is Running.SMOOTH and (p.halted or switches.quasi_newton is False or _is_adrift(p)):
         return Action.START
     if p.running is Running.FACTORED and switches.factor is False:
         return Action.START
@@ -196,7 +196,8 @@ def _is_hopeless(p: Progress, switches: Switches) -> bool:
 
 
 def _is_adrift(p: Progress) -> bool:
-    return p.runaway or (p.is_stuck and p.steps > FIRST_REVIEW and p.forecast() > HOPELESS * p.steps)
+    stalled = p.is_stuck and p.steps > FIRST_REVIEW and p.forecast() > HOPELESS * p.steps
+    return p.measured and (p.runaway or stalled)
 
 
 def _part_needs_test(p: Progress) -> bool:

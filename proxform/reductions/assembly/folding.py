@@ -75,6 +75,7 @@ class Folding:
     ) -> None:
         self.may_fold, self.taken = may_fold, np.zeros(f.c.size, bool)
         self._writes: list[tuple[Callable[..., bool], int, tuple[Any, ...]]] = []
+        self._clash = False  # a constraint stayed out of g because its values leave no room in the bounds
         self._begin(batches, f)
         self.lower, self.upper = self._none = _unbounded(f.c.size)
         # Unequal squares would keep a nonconvex set that needs equal steps out of g, and so inexact.
@@ -101,6 +102,8 @@ class Folding:
 
     def rewritten(self, batches: Sequence[Batch], f: Quadratic) -> "Folding | None":
         """For batches that differ from its own only in their values."""
+        if self._clash:
+            return None
         new = copy(self)
         new._begin(batches, f)
         return new if all(write(new, batches[k], *chosen) for write, k, chosen in self._writes) else None
@@ -152,7 +155,7 @@ class Folding:
         rows = np.flatnonzero(batch.bare() & self._allowed(batch))
         if rows.size and not self._fold(Folding._write_bounds, batch, rows):
             rows = rows[(self.lower.value <= self.upper.value)[batch.entries(rows)[0]]]
-            (self.lower, self.upper), self.bounded[:] = self._none, False
+            (self.lower, self.upper), self.bounded[:], self._clash = self._none, False, True
             self._fold(Folding._write_bounds, batch, rows)
 
     def _write_bounds(self, batch: Batch, rows: Array) -> bool:
@@ -168,7 +171,8 @@ class Folding:
         columns, rows = find_chains(batch, self._allowed(batch), self.taken, 1 if self.may_fold else CHAIN)
         if columns.size:
             links = rows[rows >= 0]
-            self._fold(Folding._write_chains, batch, links, as_slice(columns), rows >= 0, batch.linear)
+            chain = as_slice(columns), rows >= 0, batch.linear
+            self._clash |= not self._fold(Folding._write_chains, batch, links, *chain)
 
     def _write_chains(self, batch: Batch, rows: Array, where: Any, linked: Array, linear: Affine) -> bool:
         box, parts = batch.atom, (linked, self.lower.value[where], self.upper.value[where])
@@ -227,6 +231,7 @@ class Folding:
                 fits = ~bounded
             elif not atom.finite:  # a domain that misses the bounds must yield a certificate, not be clipped
                 fits = self._meets_bounds(batch, groups)
+                self._clash |= not fits.all()
         if atom.width > 1 and not atom.any_steps:
             for amount in (a * a, self.f.q[columns]):
                 fits &= np.abs(amount - Atom.pool(atom, amount)) <= 1e-12 * amount
@@ -270,7 +275,9 @@ class Folding:
                 continue
             if not (alone or self.may_fold or (self.bounded[columns].all() and (a == a[:, :1]).all())):
                 continue
-            if self._slab(batch, rows, columns, a) is not None:
+            if self._slab(batch, rows, columns, a) is None:
+                self._clash = True
+            else:
                 self.taken[columns] = True
                 slabs.setdefault(width, []).append(rows)
         for alike in slabs.values():
