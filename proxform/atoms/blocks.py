@@ -156,16 +156,20 @@ class Blocks:
         """
         low, high, force = np.zeros(x.size), np.zeros(x.size), force.copy()
         for block in self.blocks:
-            where, scale = block.where, 1.0 if block.scale is None else block.scale
-            if block.atom.kinked:
-                *ends, felt = block.atom.subdifferential(
+            where, scale, atom = block.where, block.scale, block.atom
+            if not atom.kinked:
+                low[where] = np.nan
+                continue
+            if scale is None:
+                *ends, force[where] = atom.subdifferential(block.argument(x), force[where], step[where])
+            else:
+                *ends, felt = atom.subdifferential(
                     block.argument(x), force[where] / scale, scale**2 * step[where]
                 )
-                low[where] += np.minimum(scale * ends[0], scale * ends[1])
-                high[where] += np.maximum(scale * ends[0], scale * ends[1])
+                ends = [pick(scale * ends[0], scale * ends[1]) for pick in (np.minimum, np.maximum)]
                 force[where] = scale * felt
-            else:
-                low[where] = np.nan
+            low[where] += ends[0]
+            high[where] += ends[1]
         return np.where(low < high, np.minimum(force - low, high - force), -np.inf)
 
     def pool(self, amounts: Array, evenly: bool = False) -> Array:

@@ -46,11 +46,13 @@ class Plan(NamedTuple):
         return made
 
 
-def dense_plan(K: Operator, P: Operator | None) -> Plan | None:
+def dense_plan(K: Operator, P: Operator | None, checked: bool = True) -> Plan | None:
+    """A look at the free memory takes a millisecond, so a first quote is not `checked`."""
     (m, n), entries = K.shape, K.entries + (0 if P is None else P.entries)
     plans = []
     for make, side, other, products in ((Normal, n, m, 0), (Woodbury, m, n, 2)):
-        if 0 < side <= LARGEST and (make is Normal or P is None) and fits(24 * side**2 + 24 * entries):
+        possible = 0 < side <= LARGEST and (make is Normal or P is None)
+        if possible and (not checked or fits(24 * side**2 + 24 * entries)):
             solve = costs.dense_solve(side) + products * (K.cost + costs.OPERATOR_CALL)
             plans.append(Plan(make, costs.dense_factor(side, other, K.entries), solve))
     return min(plans, key=lambda plan: plan.cost, default=None)

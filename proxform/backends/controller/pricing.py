@@ -31,7 +31,7 @@ def factor_quote(work: Workspace, budget: float | None = None) -> Quote:
         return Quote()
     if work.kept.system is not None:
         return Quote(0.0, exact=True)
-    least, dense = 1.5 * costs.FACTORED_STEPS * (form.step_cost + costs.STEERING), dense_plan(K, P)
+    least, dense = 1.5 * costs.FACTORED_STEPS * (form.step_cost + costs.STEERING), dense_plan(K, P, False)
     picks = P is None and K.entries <= K.shape[0]  # then the factor is diagonal too, and gains nothing
     free = (
         dense is not None and dense.factor < FREE * form.step_cost and K.shape[0] > K.shape[1] and not picks
@@ -61,14 +61,21 @@ class PolishOffer:
         atoms = [block.atom for block in (*form.g, *form.h)]
         entries = form.K.entries + (0 if P is None else P.entries) + 5 * sum(form.K.shape)
         entries += sum(atom.conic_entries for atom in atoms)
-        possible = form.convex and all(atom.has_conic_form for atom in atoms) and fits(100 * entries)
+        possible = form.convex and all(atom.has_conic_form for atom in atoms)
         self.step = costs.interior_step(entries, compiled=form.is_polyhedral) if possible else np.inf
-        if form.K.entries > FULL * form.size * form.h.size > BORDER and (full := dense_plan(form.K, P)):
+        if form.K.entries > FULL * form.size * form.h.size > BORDER and (
+            full := dense_plan(form.K, P, False)
+        ):
             self.step += full.factor
-        self.first = Quote(costs.INTERIOR_STEPS * self.step + costs.conic_form(entries))
+        self.entries, self.first = (
+            entries,
+            Quote(costs.INTERIOR_STEPS * self.step + costs.conic_form(entries)),
+        )
 
     def refine(self, at: Point, budget: float) -> Quote:
         if self.conic is None:
+            if not fits(100 * self.entries):
+                return Quote()
             self.conic = ConicForm(self.work, at)
             program = self.conic.program
             self.pattern = union, owner = reach(program)

@@ -17,6 +17,8 @@ def label_parts(form: ProxForm, used: Array, mixed: bool) -> Array | None:
     split = mixed and form.K.is_stored and not _is_whole(form)
     if (used.all() and not split) or any(block.atom.width == total for block in form.g):
         return None
+    if not split and all(block.atom.width == 1 for block in form.g):
+        return np.concatenate((np.cumsum(~used) * ~used, np.zeros(total - n, int)))
     if split:
         rows, columns = form.K.matrix().nonzero()
         links = [(n + rows, columns)]

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from proxform.arrays import Array, Matrix, same, triplets
 
 NO_INDEX, NO_VALUE = np.zeros(0, int), np.zeros(0)
+SORTED = 3000  # nonzeros, from which SciPy puts them in order faster than a later sort would
 
 
 class Rows:
@@ -38,6 +39,8 @@ class Rows:
 
     @classmethod
     def of(cls, matrix: Matrix) -> "Rows":
+        if sp.issparse(matrix) and matrix.nnz > SORTED:
+            matrix = matrix.tocsr()
         rows, columns, values = triplets(matrix)
         return cls(matrix.shape[0], rows.astype(int, copy=False), columns.astype(int, copy=False), values)
 
