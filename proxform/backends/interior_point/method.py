@@ -14,6 +14,7 @@ CENTRINGS = 2  # steps in a row that only return to the central path, at most
 PATIENCE = 8  # steps in which μ must halve
 EARLY = 1.0  # times the accuracy that is sought: if the predictor leaves a larger μ, its point cannot pass
 LONG = 0.5  # nor can it if less of the predictor than this stays inside the cones
+RAY = 1e-4  # above this μ, many a feasible model still seems to be on a ray
 LEAST_MU = 1e-24
 STUCK, NO_STEP = "the barrier parameter no longer falls", "no step stays inside the cones"
 
@@ -63,4 +64,5 @@ class InteriorPoint(Method):
     def is_worth_measuring(self, accuracy: float) -> bool:
         """The first step solves a model with no inequality."""
         near = self.length > LONG and self.estimate.mu * (1 - self.length) < EARLY * accuracy
-        return near or self.estimate.ray or (self.steps == 1 and not self.conic.program.cones)
+        far = self.estimate.ray and self.estimate.mu < RAY
+        return near or far or (self.steps == 1 and not self.conic.program.cones)
