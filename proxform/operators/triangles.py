@@ -4,12 +4,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
 from proxform.arrays import Array, Matrix, dense
 
 CHUNK = 2**19  # entries
 FIRM = 1e-6  # the least eigenvalue of a Gram matrix with unit diagonal that leaves its factor ten digits
+SUSPECT, DEPENDENT = 1e-7, 1e-13  # of a column: a pivot that may be a rounded zero, and one that is
 
 
 def triangular_factor(A: Matrix, scale: Array, extra: Array) -> Array:
@@ -30,6 +32,21 @@ def triangular_factor(A: Matrix, scale: Array, extra: Array) -> Array:
 
 def stacked_factor(parts: list[Array]) -> Array:
     return np.asarray(np.linalg.qr(np.vstack(parts), mode="r"))
+
+
+def without_rounded_rows(R: Array) -> Array:
+    """If columns are dependent, a rotation that leaves exact zeros in some rows, except in the last column.
+
+    Their rounding errors would otherwise look like a faint direction in which the fit can still improve.
+    """
+    lengths = np.sqrt((R[:, :-1] ** 2).sum(axis=0))
+    if not (
+        np.isfinite(lengths).all() and (np.abs(R[:, :-1].diagonal()) <= SUSPECT * lengths[: len(R)]).any()
+    ):
+        return R
+    Q, T, order = scipy.linalg.qr(R[:, :-1] / np.where(lengths > 0, lengths, 1.0), pivoting=True)
+    T[np.count_nonzero(np.abs(T.diagonal()) > DEPENDENT) :] = 0.0
+    return np.column_stack((T[:, np.argsort(order)] * lengths, R[:, -1] @ Q))
 
 
 def _gram(A: Matrix, scale: Array, extra: Array) -> Array:

@@ -120,3 +120,12 @@ def test_pdhg_runs_if_it_lacks_the_memory(rng, monkeypatch):
     monkeypatch.setattr(lbfgs.LBFGS, "inverse_times", fail)
     assert_agrees(problem := huber(rng), "PDHG", quasi_newton=True, **OTHERS_OFF)
     assert methods(problem)[-1] == "PDHG"
+
+
+@pytest.mark.parametrize("start", [10, 1000])
+def test_a_start_at_which_the_gradient_overflows_is_no_obstacle(start, rng):
+    X, w = rng.standard_normal((600, 200)), cp.Variable(200)
+    objective = cp.Minimize(cp.sum(cp.exp(X @ w)))
+    best, w.value = solved(objective).value, np.full(200, start)
+    problem = cp.Problem(objective)
+    assert problem.solve(solver="PDHG", quasi_newton=True) == pytest.approx(best, rel=1e-5)

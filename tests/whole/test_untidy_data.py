@@ -153,3 +153,15 @@ def test_a_simplex_has_a_say_in_the_units_of_its_entries(solver, rng):
     utilities = cp.sum(cp.multiply(rng.random(shares.shape) ** 6, shares), axis=1)
     problem = cp.Problem(cp.Maximize(cp.sum(cp.log(utilities))), [cp.sum(shares, axis=0) <= 1])
     assert_agrees(problem, solver, polish=False, max_iters={"PDHG": 160, "PDA": 250}[solver])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tall_fit_with_every_level_of_its_factors_and_an_intercept(seed, solver):
+    rng = np.random.default_rng(seed)
+    levels = [np.eye(40)[rng.integers(40, size=3000)] for _ in range(3)]
+    A = np.column_stack([*levels, np.ones(3000), 2000 + 10 * rng.random(3000)])
+    b, x = 100 * rng.standard_normal(3000), cp.Variable(A.shape[1])
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b)))
+    problem.solve(solver=solver)
+    assert problem.status == "optimal"
+    np.testing.assert_allclose(A @ x.value, A @ np.linalg.lstsq(A, b, rcond=1e-11)[0], atol=1e-3)

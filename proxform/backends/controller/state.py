@@ -165,6 +165,7 @@ class State:
     def quasi_newton(self) -> None:
         p = self.track.progress
         self.method, p.running, p.halted = LBFGS(self.work, self.point), Running.SMOOTH, False
+        self.before_smooth = self.point
         self.whole.work.kept.polished, p.step = False, self.method.cost + costs.STEERING
         self.reason = SMOOTH if self.reason == FIRST else self.reason
 
@@ -178,6 +179,8 @@ class State:
     def _first_order(self, factored: bool, reason: str) -> None:
         """The reason counts if another method was already on this form."""
         p = self.track.progress
+        if p.running is Running.SMOOTH and not p.error < 1:  # its gradients may be too large to start from
+            self.point = self.before_smooth
         self.method = self.task.start(self.work, self.point, self.work.plan() if factored else None)
         if p.running is Running.NOTHING:
             self.whole.work.kept.polished = False

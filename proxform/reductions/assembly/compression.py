@@ -11,6 +11,7 @@ from proxform.atoms.functions.grouped import Norm2
 from proxform.atoms.sets.simple import Ball2
 from proxform.operators import Dense, Operator, Sparse
 from proxform.operators.distributed import RowBlocks
+from proxform.operators.triangles import without_rounded_rows
 from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.rows import Rows
 from proxform.reductions.matching.pieces import Piece
@@ -50,7 +51,7 @@ def compressed(piece: Piece) -> Piece:
         Rows(arg.size, arg.light.rows, places, arg.light.values).scaled(root).matrix(others.size)
     )
     deadline.require(m * n * (4 * costs.FLOP * n + 1))
-    R = core.triangle(scale, extra)
+    R = without_rounded_rows(core.triangle(scale, extra))
     main, beside = (
         Compressed(R[:, :n].copy(), core),
         Affine(Rows.picking(others)).through(Rows.of(R[:, n:-1])),
