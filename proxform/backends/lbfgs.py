@@ -13,7 +13,7 @@ import numpy as np
 
 from proxform import costs
 from proxform.abstract import Abstract
-from proxform.arrays import Array, dot
+from proxform.arrays import Array, dot, largest
 from proxform.atoms.bounds import bounds_of
 from proxform.atoms.sets.simple import Box
 from proxform.backends.method import Halt, Method
@@ -21,11 +21,15 @@ from proxform.backends.workspace import Workspace
 from proxform.form import Point, ProxForm
 
 DEPTHS, PASS = (5, 20), 4.0  # changes that are remembered, and the nanoseconds that each takes for an entry
-BEFORE, BEYOND = (
-    0.8,
-    0.4,
-)  # the slope at t is at most these shares of the first, before and beyond the minimum
+# The slope at t is at most these shares of the first, before and beyond the minimum.
+BEFORE, BEYOND = 0.8, 0.4
 TRIALS, GROWTH = 40, 4.0  # of one line search, and the factor on t until the minimum is bracketed
+FIRST = 0.5  # of the diagonal's step, if no change is remembered: several rows may correct the same error
+
+# For an entropy.
+LEAST = 1e-14  # of the largest target: a sum of positive terms reaches zero only at infinity
+FAR = 0.1  # a divergence of the sums from their targets, beyond which the curvature changes with each step
+REACH, TYPICAL = 1.0, 2.0  # in log x: a row may exceed its own step by the first, and so many typical ones
 
 
 class Smooth(Abstract):
@@ -47,6 +51,13 @@ class Smooth(Abstract):
     @abstractmethod
     def diagonal(self, gradient: Array, w: Array) -> Array:
         """A guess at the Hessian's, where b has the gradient w."""
+
+    def is_far(self, gradient: Array, diagonal: Array) -> bool:
+        """Whether earlier changes of the gradient would mislead."""
+        return False
+
+    def limited(self, d: Array, gradient: Array, diagonal: Array) -> Array:
+        return d
 
     @abstractmethod
     def enter(self, point: Point) -> Array: ...
@@ -109,7 +120,9 @@ class Dual(Smooth):
         self.magnitudes = K.entrywise(1)
         sums = self.magnitudes.apply(ones)
         self.steepness = np.where(sums > 0, K.entrywise(2).apply(self.rates) / sums, 1.0)
-        self.mixed = np.abs(K.apply(ones)) < (1 - 1e-9) * sums  # the rows with entries of both signs
+        signed, least = K.apply(ones), LEAST * largest(self.z)
+        self.mixed = np.abs(signed) < (1 - 1e-9) * sums  # the rows with entries of both signs
+        self.target = np.where(self.mixed | (np.abs(self.z) >= least), self.z, least * np.sign(signed))
 
     def forward(self, u: Array) -> Array:
         return self.form.K.adjoint(-u)
@@ -121,20 +134,29 @@ class Dual(Smooth):
     def gradients(self, u: Array, v: Array) -> tuple[Array, Array]:
         slope = v - self.form.f.c
         if self.block.scale is None:
-            return self.z, self.block.atom.conjugate_gradient(slope)
-        return self.z, self.block.atom.conjugate_gradient(slope / self.scale) / self.scale
+            return self.target, self.block.atom.conjugate_gradient(slope)
+        return self.target, self.block.atom.conjugate_gradient(slope / self.scale) / self.scale
 
     def diagonal(self, gradient: Array, w: Array) -> Array:
         """A row's curvature goes with the sum of its terms. This takes their mean on the way to the target.
 
         That mean is logarithmic, so the first step is that of iterative scaling, or of Sinkhorn.
         """
-        now, then = np.abs(self.Kx) + 1e-300, np.abs(self.z)
+        now, then = np.abs(self.Kx) + 1e-300, np.abs(self.target)
         if self.mixed.any():
             now = np.where(self.mixed, self.magnitudes.apply(w) + 1e-300, now)
         then = np.where(self.mixed | (then == 0), now + np.abs(gradient), then)
         way = np.log(then / now)
         return self.steepness * np.where(np.abs(way) > 1e-6, (then - now) / way, now)
+
+    def is_far(self, gradient: Array, diagonal: Array) -> bool:
+        return dot(gradient, self.steepness * gradient / diagonal) > FAR * np.abs(self.target).sum()
+
+    def limited(self, d: Array, gradient: Array, diagonal: Array) -> Array:
+        """The line search does not see a row whose sum is tiny, so nothing else would hold its step back."""
+        typical = (dot(diagonal * self.steepness, d * d) / (diagonal / self.steepness).sum()) ** 0.5
+        reach = np.abs(gradient / diagonal) + (REACH + TYPICAL * typical) / self.steepness
+        return np.clip(d, -reach, reach)
 
     def enter(self, point: Point) -> Array:
         return point.y
@@ -180,7 +202,14 @@ class LBFGS(Method):
         u, gradient, diagonal = self.u, self.gradient, self.smooth.diagonal(self.gradient, self.w)
         if not gradient.any():
             return
-        self.search(-self.inverse_times(gradient, diagonal))
+        if self.smooth.is_far(gradient, diagonal):
+            self.changes.clear()
+        while not self.search(
+            self.smooth.limited(-self.inverse_times(gradient, diagonal), gradient, diagonal)
+        ):
+            if not self.changes:
+                raise Halt("the line search found no step")
+            self.changes.clear()
         du, change = self.u - u, self.gradient - gradient
         if (curvature := dot(du, change)) > 0:
             self.changes.append((du, change, curvature))
@@ -192,15 +221,16 @@ class LBFGS(Method):
         for du, change, curvature in reversed(self.changes):
             shares.append(dot(du, r) / curvature)
             r = r - shares[-1] * change
-        r = r / diagonal
+        multiple = FIRST
         if self.changes:
             _, change, curvature = self.changes[-1]
-            r *= curvature / dot(change, change / diagonal)
+            multiple = curvature / dot(change, change / diagonal)
+        r = multiple * r / diagonal
         for (du, change, curvature), share in zip(self.changes, reversed(shares)):
             r += (share - dot(change, r) / curvature) * du
         return r
 
-    def search(self, d: Array) -> None:
+    def search(self, d: Array) -> bool:
         """By the slope alone, which keeps its digits where the values cancel. It rises with t."""
         image, first = self.smooth.forward(d), dot(self.gradient, d)
         t, low, high = 1.0, (0.0, first), (np.inf, np.inf)
@@ -210,8 +240,9 @@ class LBFGS(Method):
             slope = dot(of_a, d) + dot(w, image)
             if BEFORE * first <= slope <= -BEYOND * first:
                 self.u, self.v = u, v
-                return self.arrive(of_a, w)
+                self.arrive(of_a, w)
+                return True
             low, high = ((t, slope), high) if slope < 0 else (low, (t, slope if slope == slope else np.inf))
             share = min(max(low[1] / (low[1] - high[1]), 0.1), 0.9)  # of the bracket, by the secant
             t = GROWTH * t if high[0] == np.inf else low[0] + share * (high[0] - low[0])
-        raise Halt("the line search found no step")
+        return False

@@ -129,3 +129,20 @@ def test_a_start_at_which_the_gradient_overflows_is_no_obstacle(start, rng):
     best, w.value = solved(objective).value, np.full(200, start)
     problem = cp.Problem(objective)
     assert problem.solve(solver="PDHG", quasi_newton=True) == pytest.approx(best, rel=1e-5)
+
+
+@pytest.mark.parametrize("blur, steps", [(0.3, 45), (0.03, 150)])
+@pytest.mark.parametrize("empty, evenness", [(0.2, 1.0), (0.0, 0.1), (0.2, 0.1)])
+def test_histograms_with_empty_and_tiny_bins_are_transported(empty, evenness, blur, steps, rng):
+    rows, columns = (rng.dirichlet(np.full(n, evenness)) * (rng.random(n) >= empty) for n in (60, 70))
+    rows, columns = rows / rows.sum(), columns / columns.sum()
+    C, P = np.subtract.outer(rng.standard_normal(60), rng.random(70)) ** 2, cp.Variable((60, 70))
+    cost = cp.sum(cp.multiply(C, P)) - blur * cp.sum(cp.entr(P))
+    margins = cp.sum(P, axis=1) == rows, cp.sum(P, axis=0) == columns
+    problem = solved(cp.Minimize(cost), *margins, quasi_newton=True, **OTHERS_OFF)
+    assert problem.status == "optimal" and methods(problem) == ["L-BFGS"] and report(problem).steps < steps
+    kernel, v = np.exp(-C / blur), np.ones(70)
+    for _ in range(3000):
+        u = rows / (kernel @ v)
+        v = columns / (u @ kernel)
+    np.testing.assert_allclose(P.value, u[:, None] * kernel * v, atol=1e-6)

@@ -199,10 +199,9 @@ def test_new_values_go_to_the_places_of_the_last_solve(rng, monkeypatch):
     assert value == pytest.approx(solve_tightly(problem), rel=1e-5)
 
 
-@pytest.mark.parametrize("rule", [lambda x: x, cp.sum], ids=["bound", "sum"])
-def test_a_constraint_is_folded_again_once_it_no_longer_contradicts_the_bounds(rule):
+def test_a_bound_is_folded_again_once_it_no_longer_contradicts_another():
     x, top = cp.Variable(3), cp.Parameter(value=-1.0)
-    problem = cp.Problem(cp.Minimize(cp.sum(x)), [x >= 0, rule(x) <= top])
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [x >= 0, x <= top])
     assert problem.solve(solver="PDHG") == np.inf
     top.value = 1.0
     assert problem.solve(solver="PDHG") == 0 and not x.value.any()

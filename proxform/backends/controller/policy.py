@@ -20,6 +20,7 @@ SOONER = 2  # and a change that is cheaper than that needs only so many times le
 PRICING = 0.05  # the share of that which may go into pricing it
 SET_UP = 2e6  # nanoseconds: a run that has cost less is not handed to the interior-point method
 TINY = 40  # rows and columns, up to which first-order steps finish a linear program within that
+SMOOTH_TRIAL, SMOOTH_STEPS = 3.0, 300  # L-BFGS speeds up late: a factor on its trial, and its fewest steps
 RETRY, AGAIN = 3.0, 4.0  # factors on the trial for it: up after a failure, down if the last solve needed it
 
 # A run that is stuck.
@@ -160,6 +161,7 @@ def _at_once(p: Progress, switches: Switches) -> float:
 
 def _affordable(p: Progress, trial: float, quote: Quote) -> float:
     """The highest price that pays. The trend is read only if the work spent would allow the change."""
+    trial *= SMOOTH_TRIAL if p.running is Running.SMOOTH else 1
     earned = max(p.spent / trial, min(SOONER * p.spent / trial, AT_ONCE))
     return earned if earned <= quote.price else min(earned, TRUST[p.linear] * p.forecast(TREND) * p.step)
 
@@ -196,7 +198,7 @@ def _is_hopeless(p: Progress, switches: Switches) -> bool:
 
 
 def _is_adrift(p: Progress) -> bool:
-    stalled = p.is_stuck and p.steps > FIRST_REVIEW and p.forecast() > HOPELESS * p.steps
+    stalled = p.is_stuck and p.steps > SMOOTH_STEPS and p.forecast() > HOPELESS * p.steps
     return p.measured and (p.runaway or stalled)
 
 
