@@ -128,10 +128,31 @@ def rebalancing(solver):
     return np.median(times)
 
 
-def first_solve(solver, folder=None, **environment):
-    code = f"import cvxpy as cp{', proxform' * (solver == 'PDHG')}; x = cp.Variable(3); "
-    code += "cp.Problem(cp.Minimize(cp.norm1(x)), [x[0] + 2 * x[1] >= 1, x[1] <= x[2], x <= 1])"
-    code += f".solve('{solver}')"
+def battery(solver):
+    """A day in quarters of an hour, solved again for each day's prices."""
+    flow, level, prices, times = cp.Variable(96), cp.Variable(97), cp.Parameter(96), []
+    rules = level[1:] == 0.99 * level[:-1] + flow, level[0] == 2, level >= 0, level <= 8, cp.abs(flow) <= 1
+    problem = models.minimise(prices @ flow + 0.05 * cp.norm1(flow), *rules)
+    for prices.value in 1 + np.sin(np.arange(96) / 15) + 0.3 * models.Draw(0, 1).normal(100, 96):
+        times.append(solve_time(problem, solver))
+    return np.median(times)
+
+
+ONCE = """
+x = cp.Variable(3)
+cp.Problem(cp.Minimize(cp.norm1(x)), [x[0] + 2 * x[1] >= 1, x[1] <= x[2], x <= 1]).solve(solver)
+"""
+LOOP = """
+import numpy as np
+rng, x, b = np.random.default_rng(0), cp.Variable(30), cp.Parameter(40)
+problem = cp.Problem(cp.Minimize(cp.sum_squares(rng.standard_normal((40, 30)) @ x - b)), [cp.abs(x) <= 0.2])
+for b.value in rng.standard_normal((2000, 40)):
+    problem.solve(solver)
+"""
+
+
+def first_solve(solver, folder=None, script=ONCE, **environment):
+    code = f"import cvxpy as cp{', proxform' * (solver == 'PDHG')}; solver = {solver!r}{script}"
     return seconds(
         lambda: subprocess.run(
             [sys.executable, "-c", code],
@@ -178,17 +199,21 @@ def overhead():
     ours = rebalancing("PDHG")
     for peer in ("Clarabel", "OSQP"):
         rows.append(row("a re-solve of a small portfolio", ours, peer, rebalancing(peer.upper())))
+    rows.append(row("a re-solve of a battery schedule", battery("PDHG"), "Clarabel", battery("CLARABEL")))
     cache = tempfile.mkdtemp()
     empty = first_solve("PDHG", NUMBA_CACHE_DIR=cache)
     ours, theirs = np.median(
         [[first_solve(s, NUMBA_CACHE_DIR=cache) for s in ("PDHG", "CLARABEL")] for _ in range(7)], axis=0
     )
+    loops = [first_solve(s, script=LOOP, NUMBA_CACHE_DIR=cache) for s in ("PDHG", "PDHG", "CLARABEL")]
     shutil.rmtree(cache)
     rows.append(row("import and a first solve", ours, "CVXPY with Clarabel", theirs))
     rows.append(row("the same with an empty kernel cache", empty, "CVXPY with Clarabel", theirs))
     rows.append(
         row("the same from a read-only install", first_solve_read_only(), "CVXPY with Clarabel", theirs)
     )
+    rows.append(row("import and 2,000 small re-solves", loops[1], "CVXPY with Clarabel", loops[2]))
+    rows.append(row("the same with an empty kernel cache", loops[0], "CVXPY with Clarabel", loops[2]))
     return table(["what", "seconds", "against", "seconds", "ratio"], rows)
 
 

@@ -12,10 +12,10 @@ from page import machine, publish, table
 import proxform  # noqa: F401
 
 LIMIT, SCALE = 5.0, 0.7  # seconds for one solve, and the scale of the models
-SWITCHES = "anderson", "factor", "polish", "working_sets", "rescale"
+SWITCHES = "anderson", "factor", "polish", "working_sets", "rescale", "quasi_newton"
 PLAIN = dict.fromkeys(SWITCHES, False)
 RUNS = {
-    "plain PDHG: all five off": PLAIN,
+    "plain PDHG: all six off": PLAIN,
     "PDHG with Anderson acceleration alone": PLAIN | {"anderson": True},
     "the default": {},
     **{f"the default, `{name}=False`": {name: False} for name in SWITCHES},

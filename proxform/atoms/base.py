@@ -1,7 +1,7 @@
 """What every atom offers, and how many atoms of one kind become one."""
 
 from abc import abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cache, cached_property
 from operator import attrgetter
@@ -9,7 +9,6 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from proxform.abstract import Abstract
 from proxform.arrays import Array, Matrix, dot, members
 from proxform.atoms import faces
 from proxform.atoms.conic.builder import Builder
@@ -28,7 +27,7 @@ class Unfolded(NamedTuple):
 
 
 @dataclass(eq=False)
-class Atom(Abstract):
+class Atom:
     """Σᵢ weight[i]·φ(xᵢ), where a flat vector is cut into groups xᵢ of `width` consecutive entries.
 
     An array field holds one row for each group. A subclass gives φ by `values` and `shrink`. The other
@@ -209,7 +208,8 @@ class Atom(Abstract):
     @cached_property
     def _kind(self) -> Hashable:
         settings = [s for name in _names(type(self)) if not isinstance(s := getattr(self, name), np.ndarray)]
-        return type(self), *(s.kind() if isinstance(s, Atom) else s for s in settings)
+        own: type = type(self)
+        return own, *(s.kind() if isinstance(s, Atom) else s for s in settings)
 
     @classmethod
     def join(cls, atoms: Sequence[Self]) -> Self:
@@ -237,9 +237,7 @@ class Atom(Abstract):
         return replace(self, **changes)
 
 
-@cache
-def _names(kind: Any) -> list[str]:
-    return [each.name for each in fields(kind)]
+_names: Callable[[Any], list[str]] = cache(lambda kind: [each.name for each in fields(kind)])
 
 
 @dataclass(eq=False)

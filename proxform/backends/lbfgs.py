@@ -12,7 +12,6 @@ from collections import deque
 import numpy as np
 
 from proxform import costs
-from proxform.abstract import Abstract
 from proxform.arrays import Array, dot, largest
 from proxform.atoms.bounds import bounds_of
 from proxform.atoms.sets.simple import Box
@@ -32,7 +31,7 @@ FAR = 0.1  # a divergence of the sums from their targets, beyond which the curva
 REACH, TYPICAL = 1.0, 2.0  # in log x: a row may exceed its own step by the first, and so many typical ones
 
 
-class Smooth(Abstract):
+class Smooth:
     def __init__(self, work: Workspace) -> None:
         self.work, self.form = work, work.form
 

@@ -6,9 +6,9 @@ import scipy.sparse as sp
 from proxform.arrays import Array, Matrix
 from proxform.kernels import kernel
 from proxform.linalg.ldl import Lines
+from proxform.linalg.routines import VECTOR, Routine, routine
 from proxform.linalg.systems import Normal, QuasiDefinite, System, Woodbury
 from proxform.operators import Operator
-from proxform.routines import VECTOR, Routine, routine
 
 NO_LINES: Lines = np.zeros(0, np.uint64), np.zeros(0, np.uint32), VECTOR, VECTOR
 NOTHING: Routine = 0, NO_LINES

@@ -10,7 +10,7 @@ import numpy as np
 
 from proxform.arrays import Array, Matrix, same
 from proxform.kernels import kernel
-from proxform.routines import VECTOR, Routine, routine
+from proxform.linalg.routines import VECTOR, Routine, routine
 
 # Unsigned places and rows, the entries, and a vector with whatever else a kernel needs.
 Lines: TypeAlias = tuple[Array, Array, Array, Array]

@@ -10,7 +10,6 @@ from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, cg
 
 from proxform import costs, deadline
-from proxform.abstract import Abstract
 from proxform.arrays import Array, Matrix, dense, from_triplets, rms, same, scattered, triplets
 from proxform.linalg.gram import Gram
 from proxform.linalg.ldl import LDL, refactor
@@ -23,7 +22,7 @@ MARK = 1e-300  # holds a place on the diagonal
 ZERO_PIVOT = "a pivot has been rounded to zero"
 
 
-class System(Abstract):
+class System:
     cost = 0.0  # nanoseconds for one factorisation
 
     def __init__(self, K: Operator, P: Operator | None) -> None:

@@ -6,7 +6,6 @@ from itertools import islice
 
 import numpy as np
 
-from proxform.abstract import Abstract
 from proxform.arrays import Array, Matrix, cut, dot, largest, norm, scattered
 from proxform.operators.triangles import triangular_factor
 
@@ -16,7 +15,7 @@ LANCZOS_SETTLED = 2e-3  # relative growth per step below which the estimate is k
 NORM_MARGIN = 1.015  # Lanczos approaches the norm from below, and steps need it from above
 
 
-class Operator(Abstract):
+class Operator:
     """A linear map between flat vectors. Callers never write to the vectors that it returns."""
 
     shape: tuple[int, int]

@@ -10,7 +10,7 @@ from support import form_of, solved
 
 from proxform.backends import workspace
 from proxform.backends.checks import verdicts
-from proxform.backends.checks.certificates import Farkas, is_farkas, is_ray
+from proxform.backends.checks.certificates import Farkas, infeasibility, is_farkas, is_ray
 from proxform.backends.checks.estimate import Guess
 from proxform.backends.checks.residuals import complete
 from proxform.backends.checks.termination import judge
@@ -254,3 +254,13 @@ def test_a_point_without_a_finite_objective_does_not_pass():
     at = verdicts.estimated(work, work.form.start(np.ones(1))).at
     assert verdicts.tested(work, at).passed
     assert not verdicts.tested(work, at._replace(objective=np.inf)).passed
+
+
+def test_a_row_that_repeats_a_folded_sum_yields_no_certificate(rng):
+    """The row and the sum cancel exactly, so what they seem to prove is the rounding of a projection."""
+    x = cp.Variable(9, nonneg=True)
+    for _ in range(40):
+        rules = cp.sum(x) == 1, rng.random(3) * (cp.sum(x) - 1) == 0
+        work = workspace.Workspace(form := form_of(cp.Minimize(rng.random(9) @ x), *rules), 1e-6)
+        at = verdicts.estimated(work, form.start(rng.dirichlet(np.ones(9)))).at
+        assert infeasibility(form, work.scaling, at, rng.standard_normal(3)) is None

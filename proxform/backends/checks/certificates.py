@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from proxform.arrays import Array, dot, largest, norm
+from proxform.atoms.blocks import Blocks
 from proxform.backends.checks.residuals import Candidate
 from proxform.backends.checks.weak_directions import Weights, weak_directions
 from proxform.backends.scaling.sizes import Scaling
@@ -59,14 +60,23 @@ def infeasibility(
         leak = largest(E * (Kty + s)) + 1e-2 * ROUNDING * FAR * size * y.any()
         if proved <= max(size, np.abs(now.x / E).sum()) * leak:
             return None
-        found = Farkas(x, y / -(dot(y, z) + dot(s, x)), z, s / -(dot(y, z) + dot(s, x)))
-        if proved > PROOF * size * leak and is_farkas(form, found):
-            return found
+        if proved > PROOF * size * leak:
+            feet = _foot(form.g, x, s, E, size), _foot(form.h, z, y, 1 / D, size)
+            total = -dot(s, feet[0]) - dot(y, feet[1])
+            found = Farkas(feet[0], y / total, feet[1], s / total)
+            if total - ROUNDING * noise > PROOF * size * leak and is_farkas(form, found):
+                return found
     if not polishes:
         return None
     # A normal also holds the way from `now` to its foot, unless it is taken from the foot itself.
     foot = now._replace(x=np.where(s != 0, x, now.x), z=np.where(y != 0, z, now.z))
     return infeasibility(form, scaling, foot, _without_leak(form, scaling, y, s), polishes - 1)
+
+
+def _foot(part: Blocks, point: Array, normal: Array, units: Array, size: float) -> Array:
+    """Where the normal meets the set. A projection from far away misses that by the far point's rounding."""
+    way = units * normal
+    return part.nearest(point + size * units * way / (largest(way) or 1.0), units**2)
 
 
 def is_farkas(form: ProxForm, found: Farkas) -> bool:

@@ -35,8 +35,8 @@ from proxform.backends.interior_point.system import (
 from proxform.backends.method import Halt
 from proxform.form import Point
 from proxform.kernels import helper, kernel
+from proxform.linalg.routines import VECTOR, call, routine
 from proxform.linalg.systems import QuasiDefinite
-from proxform.routines import VECTOR, call, routine
 
 FAILURES = "", NO_STEP, NO_RIDGE, STUCK  # by the number that a step returns
 

@@ -9,7 +9,6 @@ PDHG and PDA are both written in these two steps.
 from abc import abstractmethod
 from typing import NamedTuple
 
-from proxform.abstract import Abstract
 from proxform.arrays import Array, dot
 from proxform.backends.workspace import Workspace
 from proxform.form import Point
@@ -28,7 +27,7 @@ class Step(NamedTuple):
     z: Array
 
 
-class Metric(Abstract):
+class Metric:
     """Steps in the user's units, set by the equilibration and by the primal weight ω."""
 
     name: str

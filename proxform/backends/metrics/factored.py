@@ -13,7 +13,7 @@ from proxform.form import Point
 from proxform.linalg.plans import Plan
 from proxform.linalg.vectors import add_product, weighted_difference
 
-SHORT = 2e5  # nanoseconds: beside such steps a new factor is costly, so the weights are kept for longer
+SHORT = 2e5  # nanoseconds: beside such steps a new factor is costly
 ROW_JUMP = 10.0  # at most, for one row's weight at one restart
 ROW_RANGE = 1e5  # around ω; equations sit at the top
 ROW_FLOOR = 3e-2  # of the typical movement, so that an inactive row keeps its weight
@@ -32,7 +32,8 @@ class FactoredMetric(Metric):
 
     name, patience, stage = "factored", 0.05, 10
 
-    def __init__(self, work: Workspace, plan: Plan) -> None:
+    def __init__(self, work: Workspace, plan: Plan, longer: int = 2) -> None:
+        """If its steps are short, it keeps its weights so many times `longer`."""
         super().__init__(work)
         form, (m, n) = self.form, self.form.K.shape
         # A P that is not convex stays out of the matrix, and its norm takes its place.
@@ -41,7 +42,7 @@ class FactoredMetric(Metric):
         self.m, self.system = m, kept.system
         self.diagonal = form.f.q if form.f.convex else work.curvature / self.scaling.E**2 + form.f.q
         self.cost += plan.solve + plan.factor * costs.FACTORS / costs.FACTORED_STEPS
-        self.stage *= 3 if self.cost < SHORT else 1
+        self.stage *= longer if self.cost < SHORT else 1
         self.units = np.concatenate((self.scaling.D, 1 / self.scaling.E)) ** 2
 
         # Some rows need no guess: equations, entries that g leaves free, and squares.

@@ -20,8 +20,8 @@ from proxform.backends.pdhg.anderson import FURTHEST, MISSED, NECESSARY, SUFFICI
 from proxform.backends.pdhg.cycle import End
 from proxform.kernels import kernel
 from proxform.linalg.compiled import NOTHING, has_solve, products_of, solve_of
+from proxform.linalg.routines import VECTOR, Routine, call, call_prox, prox_address, routine
 from proxform.linalg.systems import Woodbury
-from proxform.routines import VECTOR, Routine, call, call_prox, prox_address, routine
 
 SHORT = 4e5  # nanoseconds: in a longer step, the interpreter's part does not matter
 ENTRIES = 1e5  # a larger map is faster by BLAS or by its own structure

@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from typing import NamedTuple
 
-from proxform.abstract import Abstract
 from proxform.backends.metrics.base import Metric, Step
 
 
@@ -16,7 +15,7 @@ class End(NamedTuple):
     excess: float = 0.0  # the factor by which the steps proved too long, if they did
 
 
-class Cycle(Abstract):
+class Cycle:
     """It starts at `anchor`, after `before` steps of the run, and sets `end` when a restart is due."""
 
     length = 0.0  # of the latest step, if it measures them all

@@ -47,7 +47,7 @@ class RestartedPDHG(Method):
         anderson: bool = True,
         adapt_for: float = np.inf,
     ) -> None:
-        self.metric = DiagonalMetric(work, guarded=True) if plan is None else FactoredMetric(work, plan)
+        self.metric = DiagonalMetric(work, guarded=True) if plan is None else FactoredMetric(work, plan, 3)
         self.name, self.cost = "PDHG" if plan is None else "Douglas-Rachford", self.metric.cost
         self.anderson, self.adapt_for, self.total, self.lengthen_from = anderson, adapt_for, 0, 0.0
         x, y = self.metric.enter(start)

@@ -21,10 +21,10 @@ from proxform.backends.pdhg.halpern import Halpern
 from proxform.form import ProxForm
 from proxform.kernels import kernel
 from proxform.linalg.counters import increase, read, teach_numba_to_count
+from proxform.linalg.routines import call_prox, prox_address, teach_numba_to_call
 from proxform.operators.composite import sparse_and_rest
 from proxform.operators.ellpack import Sliced, add_chunk, sliced
 from proxform.operators.layouts import CORES, shared
-from proxform.routines import call_prox, prox_address, teach_numba_to_call
 
 # The chunks' first entries and first rows of a table, the table, its numbers, and the sparse rows. A row of
 # the table is the part of a block in one chunk: its prox's address, its width, its first and last entry, and
