@@ -263,4 +263,5 @@ def test_a_row_that_repeats_a_folded_sum_yields_no_certificate(rng):
         rules = cp.sum(x) == 1, rng.random(3) * (cp.sum(x) - 1) == 0
         work = workspace.Workspace(form := form_of(cp.Minimize(rng.random(9) @ x), *rules), 1e-6)
         at = verdicts.estimated(work, form.start(rng.dirichlet(np.ones(9)))).at
-        assert infeasibility(form, work.scaling, at, rng.standard_normal(3)) is None
+        for drift in (rng.random(3), -work.scaling.D):
+            assert infeasibility(form, work.scaling, at, drift) is None
