@@ -27,9 +27,8 @@ FLOP = 0.025  # one floating-point operation of dense linear algebra
 
 # Kernels.
 NUMBA_START, COMPILING, LOADING = 4e8, 4e8, 1e7  # its import; one kernel, afresh or from the cache
-COMPILING_THE_LOOP = (
-    2e9  # a third of it, with the kernels that it calls: the cache serves later processes too
-)
+# A third of what a loop and the kernels that it calls take, since the cache serves later processes too.
+COMPILING_THE_LOOP = 2e9
 INTERPRETED_STEP, INTERPRETED_INTERIOR = 140_000, 4e5  # what a step loses without its loop
 LIBRARY = 50_000  # what a call of qdldl loses beside the compiled factor, whatever its size
 NUMPY_CALLS, NUMPY_ENTRY = 3000, 1.5  # what a kernel's NumPy twin loses, in a call and for each entry

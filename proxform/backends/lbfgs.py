@@ -184,10 +184,8 @@ class LBFGS(Method):
         side = smooth_side(work.form)
         assert side is not None
         self.smooth, form = side(work), work.form
-        self.cost, self.u = (
-            costs.STEP + 2 * form.K.cost + costs.VECTOR_ENTRY * sum(form.K.shape),
-            self.smooth.enter(start),
-        )
+        self.cost = costs.STEP + 2 * form.K.cost + costs.VECTOR_ENTRY * sum(form.K.shape)
+        self.u = self.smooth.enter(start)
         depth = min(max(self.cost / (PASS * self.u.size), DEPTHS[0]), DEPTHS[1])
         self.changes: deque[tuple[Array, Array, float]] = deque(maxlen=int(depth))
         self.v = self.smooth.forward(self.u)

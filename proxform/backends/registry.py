@@ -37,7 +37,7 @@ class Variant(NamedTuple):
         return lambda work, point, _: Iterated(name, work, self.run(work, point, **settings))
 
 
-SWITCHES = tuple(name for name in Switches._fields if name != "quasi_newton")  # that only PDHG has
+SWITCHES = tuple(name for name in Switches._fields if name != "quasi_newton")  # that one is PDHG's alone
 STEPS = ("tau", "sigma", "relaxation", "fold")
 LOCAL = ("fold", "nonconvex", "restarts", "seed")
 SCHEDULE = ("rho_init", "rho_inc", "rho_max", "rho_every", "accelerate")

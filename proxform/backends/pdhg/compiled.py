@@ -35,9 +35,8 @@ class Twin:
         small = all(A is None or A.entries < ENTRIES for A in (form.K, form.f.P))
         solves = not isinstance(metric, FactoredMetric) or (form.f.convex and has_solve(metric.system))
         self.possible = metric.cost < SHORT and small and solves and all(self.kernels)
-        self.best: Step | None = (
-            None  # with its T(u), so that the rounding is the same however a run is cut up
-        )
+        # The best step is kept with its T(u), so that the rounding is the same however a run is cut up.
+        self.best: Step | None = None
         self.packed = VECTOR
 
     def serves(self) -> bool:
