@@ -124,6 +124,7 @@ def solve(
     stats = {**times, "num_iters": report.steps, "solver_specific_stats": report}
     if isinstance(source, DifferentiableSource):
         stats[DERIVATIVE] = _derivative(source, reduced, work, result)
+    source.let_go()
     return source.invert(hooks.Solution(result.status, report.objective, values, duals, stats))
 
 

@@ -69,6 +69,15 @@ def list_solvers(solvers: dict[str, Solver]) -> None:
             copy.extend(solvers)
 
 
+def without_results(problem: cp.Problem) -> cp.Problem:
+    """A twin with the same objective and constraints, which skips the checks of a new problem."""
+    twin, results = object.__new__(cp.Problem), ("_solution", "_solver_stats", "_status", "_value")
+    vars(twin).update(
+        vars(problem), **dict.fromkeys(results), _cache=type(problem._cache)(), _solver_cache={}
+    )
+    return twin
+
+
 def intercept_chains(build: Callable[..., Any]) -> None:
     """Offer each solve to `build`; CVXPY builds its own chain whenever that returns None."""
     original = getattr(_construct_chain, "__wrapped__", _construct_chain)

@@ -106,6 +106,14 @@ class Source:
             )
         return self._reduced[key]
 
+    def let_go(self) -> None:
+        """The problem will hold this source in its report. Without a way back, both are freed at once."""
+        if self.changes is None:
+            problem, twin = self.problem, hooks.without_results(self.problem)
+            self.problem, self.checked, self.model.problem = (
+                twin if own is problem else own for own in (problem, self.checked, self.model.problem)
+            )
+
     def invert(self, solution: hooks.Solution) -> hooks.Solution:
         if self.undo is None:
             return solution

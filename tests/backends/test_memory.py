@@ -1,20 +1,23 @@
 """What a solve keeps for the next one, and when that is dropped."""
 
+import gc
 import pickle
 from itertools import repeat
 
 import cvxpy as cp
 import numpy as np
 import pytest
+from models import build
 from support import form_of, report, solve_tightly
 
 from proxform.backends.controller import loop
 from proxform.backends.controller.progress import ALL_OFF
 from proxform.backends.controller.tasks import Controls, Task
 from proxform.backends.memory import Memory
-from proxform.backends.method import Iterated
+from proxform.backends.method import Iterated, Method
 from proxform.backends.pdhg.default import RestartedPDHG
 from proxform.backends.workspace import Workspace
+from proxform.form import ProxForm
 
 
 def program(A, b):
@@ -76,3 +79,21 @@ def test_a_pickle_leaves_the_cache_out(rng):
     problem = cp.Problem(goal, rules)
     problem.solve(solver="PDHG")
     assert b"proxform.backends" not in pickle.dumps(problem)
+
+
+@pytest.mark.parametrize("name", ["lp_sparse", "lasso", "control"])
+def test_a_solve_leaves_no_arrays_to_the_garbage_collector(name, solver):
+    gc.collect()
+    gc.disable()
+    try:
+        methods, forms, problem = count(Method), count(ProxForm), build(name, scale=0.03)
+        problem.solve(solver=solver)
+        assert count(Method) == methods and count(ProxForm) > forms
+        del problem
+        assert count(ProxForm) == forms
+    finally:
+        gc.enable()
+
+
+def count(kind):
+    return sum(issubclass(type(thing), kind) for thing in gc.get_objects())

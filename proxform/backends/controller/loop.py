@@ -55,28 +55,6 @@ class Run:
         self.detector = Detector(state.whole, controls, solve)
         self.result: Result | None = None
         self.cut_short, self.told, self.pace = False, 0, np.inf  # the pace is in seconds for a step
-        self.actions: dict[Action, Callable[[], Result | None]] = {
-            Action.ADVANCE: self.advance,
-            Action.STOP: self.conclude,
-            Action.TEST: state.whole.test,
-            Action.REVIEW: state.whole.review,
-            Action.TEST_PART: lambda: state.track.test(),
-            Action.MEASURE_WHOLE: state.measure_whole,
-            Action.CERTIFY: lambda: self.detector.certify(state.ray()),
-            Action.SIDE_RUN: lambda: self.detector.side_run() if state.task.side_runs else None,
-            Action.START: state.start,
-            Action.FACTOR: state.factor,
-            Action.QUASI_NEWTON: state.quasi_newton,
-            Action.POLISH: state.polish,
-            Action.RESUME: state.resume,
-            Action.PRICE_FACTOR: state.price_factor,
-            Action.PRICE_POLISH: state.price_polish,
-            Action.WORKING_SET: state.choose_working_set,
-            Action.PRESOLVE: state.presolve,
-            Action.CHANGE_BASIS: state.change_basis,
-            Action.SCALE_CONES: state.scale_cones,
-            Action.COLD_START: state.start_cold,
-        }
 
     def take(self, action: Action) -> None:
         state = self.state
@@ -85,7 +63,7 @@ class Run:
         try:
             heavy = track.work.form.is_heavy
             with nullcontext() if heavy == state.whole.work.form.is_heavy else blas_threads(heavy):
-                self.result = self.actions[action]()
+                self.result = ACTIONS[action](self)
         except (Halt, np.linalg.LinAlgError) as error:
             if action is Action.STOP:
                 raise
@@ -225,3 +203,28 @@ class Run:
             rounding=rounding,
             cut_short=self.cut_short,
         )
+
+
+# Outside the run, which would otherwise refer to itself and keep its arrays until a garbage collection.
+ACTIONS: dict[Action, Callable[[Run], Result | None]] = {
+    Action.ADVANCE: lambda run: run.advance(),
+    Action.STOP: lambda run: run.conclude(),
+    Action.TEST: lambda run: run.state.whole.test(),
+    Action.REVIEW: lambda run: run.state.whole.review(),
+    Action.TEST_PART: lambda run: run.state.track.test(),
+    Action.MEASURE_WHOLE: lambda run: run.state.measure_whole(),
+    Action.CERTIFY: lambda run: run.detector.certify(run.state.ray()),
+    Action.SIDE_RUN: lambda run: run.detector.side_run() if run.state.task.side_runs else None,
+    Action.START: lambda run: run.state.start(),
+    Action.FACTOR: lambda run: run.state.factor(),
+    Action.QUASI_NEWTON: lambda run: run.state.quasi_newton(),
+    Action.POLISH: lambda run: run.state.polish(),
+    Action.RESUME: lambda run: run.state.resume(),
+    Action.PRICE_FACTOR: lambda run: run.state.price_factor(),
+    Action.PRICE_POLISH: lambda run: run.state.price_polish(),
+    Action.WORKING_SET: lambda run: run.state.choose_working_set(),
+    Action.PRESOLVE: lambda run: run.state.presolve(),
+    Action.CHANGE_BASIS: lambda run: run.state.change_basis(),
+    Action.SCALE_CONES: lambda run: run.state.scale_cones(),
+    Action.COLD_START: lambda run: run.state.start_cold(),
+}

@@ -1,5 +1,6 @@
 """A CVXPY problem taken apart: a linear part, products, and pieces atom(affine)."""
 
+import weakref
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from functools import partial
@@ -77,7 +78,8 @@ class Model:
         self._cone_shapes: dict[int, tuple[int, ...]] = {}
         self._rescaled: set[int] = set()
         self.magnitude = Magnitudes()
-        self.lower = Lowering(self._variable, self._epigraph)
+        own = weakref.proxy(self)  # a cycle would keep the arrays until a garbage collection
+        self.lower = Lowering(lambda variable: own._variable(variable), lambda node: own._epigraph(node))
         self._statements: dict[int, Statement] = {}
         self._lists: list[list[Any]] = [self.linear, self.pairs, self.pieces]
         self._tables: list[dict[int, Any]] = [self.slots, self.owners, self.terms, self._cone_shapes]
