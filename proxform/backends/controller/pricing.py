@@ -67,10 +67,8 @@ class PolishOffer:
             full := dense_plan(form.K, P, False)
         ):
             self.step += full.factor
-        self.entries, self.first = (
-            entries,
-            Quote(costs.INTERIOR_STEPS * self.step + costs.conic_form(entries)),
-        )
+        self.entries = entries
+        self.first = Quote(costs.INTERIOR_STEPS * self.step + costs.conic_form(entries))
 
     def refine(self, at: Point, budget: float) -> Quote:
         if self.conic is None:
