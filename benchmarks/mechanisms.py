@@ -44,10 +44,23 @@ def uneven_covariance(rng):
     return cp.Problem(cp.Maximize(cp.trace(C @ X)), [cp.diag(X) == units**2])
 
 
+def ridge_logistic(rng):
+    X, w = rng.standard_normal((4000, 600)), cp.Variable(600)
+    margins = cp.multiply(np.sign(X[:, :20].sum(axis=1) + rng.logistic(size=4000)), X @ w)
+    return cp.Problem(cp.Minimize(cp.sum(cp.logistic(margins)) + cp.sum_squares(w)))
+
+
+def uneven_transport(rng):
+    P, (rows, columns) = cp.Variable((150, 150)), rng.dirichlet(np.full(150, 0.1), 2)
+    C = np.subtract.outer(rng.standard_normal(150), rng.random(150)) ** 2
+    cost = cp.sum(cp.multiply(C, P)) - 0.1 * cp.sum(cp.entr(P))
+    return cp.Problem(cp.Minimize(cost), [cp.sum(P, axis=1) == rows, cp.sum(P, axis=0) == columns])
+
+
 def seconds(problem, options):
-    """The least of two cold solves, or the limit if they do not end as optimal."""
+    """The least of three cold solves, or the limit if they do not end as optimal."""
     best = LIMIT
-    for _ in range(2):
+    for _ in range(3):
         problem, started = cp.Problem(problem.objective, problem.constraints), time.perf_counter()
         problem.solve(solver="PDHG", warm_start=False, time_limit=LIMIT, **options)
         if problem.status != "optimal":
@@ -59,7 +72,14 @@ def seconds(problem, options):
 def main():
     warnings.simplefilter("ignore")
     problems = {name: build(name, SCALE) for name in MODELS}
-    for model in (wide_lasso, least_fuel, polynomial_fit, uneven_covariance):
+    for model in (
+        wide_lasso,
+        least_fuel,
+        polynomial_fit,
+        uneven_covariance,
+        ridge_logistic,
+        uneven_transport,
+    ):
         problems[model.__name__] = model(np.random.default_rng(0))
     found = np.array(
         [[seconds(problem, options) for options in RUNS.values()] for problem in problems.values()]

@@ -43,3 +43,13 @@ def test_a_barely_infeasible_model_is_proved_so(solver, rng):
     y = limits.dual_value / np.abs(limits.dual_value).max()
     assert y.min() >= 0 and np.abs(y @ A).max() < 1e-7 and y @ (b - 1e-3) < 0
     assert_agrees(cp.Problem(cp.Minimize(cp.norm1(x)), [A @ x <= b + 1e-3]), solver, unique_duals=False)
+
+
+def test_a_factor_that_was_merely_cheap_is_not_bought_for_the_next_working_set():
+    (problem := build("lasso")).solve(solver="PDHG")
+    assert [phase.method for phase in report(problem).phases] == ["Douglas-Rachford", "PDHG"]
+
+
+def test_dense_data_do_not_get_the_price_of_the_compiled_interior_point_method():
+    (problem := build("quantile")).solve(solver="PDHG")
+    assert problem.status == "optimal" and not report(problem).newton_steps

@@ -19,6 +19,7 @@ from proxform.linalg.systems import FULL, Bordered, QuasiDefinite
 FREE = 3  # a factor of a tall matrix that costs so few steps counts as free
 DENSE = 3  # times cheaper than a sparse factor, for curved cones: a dense one squares the condition
 RETRY = 2e8  # nanoseconds: a dense factor up to this cost is tried if the interior-point method has failed
+BLAS = 2e4  # entries of a full K, from which the array version of that method is faster than the compiled one
 ORDERINGS = 5  # a run with a factor that needs a nested dissection costs at least so many of those
 LINEAR = 2.5  # times the usual steps with a factor, on a linear program
 BY_DENSE = 0.1  # of a dense factor's price: a run that has cost this much may price a sparse one
@@ -62,7 +63,9 @@ class PolishOffer:
         entries = form.K.entries + (0 if P is None else P.entries) + 5 * sum(form.K.shape)
         entries += sum(atom.conic_entries for atom in atoms)
         possible = form.convex and all(atom.has_conic_form for atom in atoms)
-        self.step = costs.interior_step(entries, compiled=form.is_polyhedral) if possible else np.inf
+        self.full = form.K.entries > max(FULL * form.size * form.h.size, BLAS)
+        compiles = form.is_polyhedral and not self.full
+        self.step = costs.interior_step(entries, compiled=compiles) if possible else np.inf
         if form.K.entries > FULL * form.size * form.h.size > BORDER and (
             full := dense_plan(form.K, P, False)
         ):
@@ -79,7 +82,7 @@ class PolishOffer:
             self.pattern = union, owner = reach(program)
             self.entries = np.diff(union.indptr)[owner].sum() + 5 * owner.size
             self.curved = sum(cone.width > 1 for cone in program.cones)
-            self.step = costs.interior_step(self.entries, self.curved, not self.curved)
+            self.step = costs.interior_step(self.entries, self.curved, not (self.curved or self.full))
             return Quote(costs.INTERIOR_STEPS * self.step if fits(100 * self.entries) else np.inf)
         self.saddle = self.saddle or Saddle(self.conic.program, Turned(self.conic.program, *self.pattern))
         try:
@@ -92,7 +95,7 @@ class PolishOffer:
         return Quote(costs.INTERIOR_STEPS * self.step + plan.setup, exact=True)
 
     def _compiles(self, plan: Plan) -> bool:
-        return not self.curved and plan.make is QuasiDefinite
+        return not (self.curved or self.full) and plan.make is QuasiDefinite
 
     def _step(self, plan: Plan) -> float:
         rest = costs.interior_step(self.entries, self.curved, self._compiles(plan))

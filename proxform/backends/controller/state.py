@@ -121,8 +121,8 @@ class State:
             self.track.progress.reference = whole.error
             if part is not None and part.running is Running.PLAIN:  # or many short runs would earn no change
                 self.track.progress.spent = part.spent
-            elif part is not None and part.running is Running.FACTORED:
-                self.track.progress.credit = part.factor.price
+            elif part is not None and part.running is Running.FACTORED and part.factor.price > policy.AT_ONCE:
+                self.track.progress.credit = part.factor.price  # it was needed, and not merely cheap
         elif part is not None:
             part.reference, part.measurements = part.error, part.measurements + 1
             part.last[Action.WORKING_SET] = part.steps
