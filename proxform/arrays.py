@@ -39,6 +39,11 @@ def same(a: Array, b: Array) -> bool:
     return a is b or (a.shape == b.shape and not np.count_nonzero(a != b))
 
 
+def same_pattern(A: Matrix, B: Matrix) -> bool:
+    """Of two sparse matrices in one format."""
+    return same(A.indptr, B.indptr) and same(A.indices, B.indices)
+
+
 def scattered(shape: int | tuple[int, ...]) -> Array:
     """Fixed normal deviates, which nobody may write to. The short lists are kept."""
     count = shape if isinstance(shape, int) else prod(shape)

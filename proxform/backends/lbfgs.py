@@ -33,7 +33,7 @@ REACH, TYPICAL = 1.0, 2.0  # in log x: a row may exceed its own step by the firs
 
 class Smooth:
     def __init__(self, work: Workspace) -> None:
-        self.work, self.form = work, work.form
+        self.form = work.form
 
     @abstractmethod
     def forward(self, u: Array) -> Array:
@@ -114,11 +114,11 @@ class Dual(Smooth):
         super().__init__(work)
         self.block, self.z = work.form.g.blocks[0], bounds_of(work.form.h)[0]
         self.scale = 1.0 if self.block.scale is None else self.block.scale
-        self.rates = 1 / (self.scale * self.block.atom.weight)  # of log x, in the slope
+        rates = 1 / (self.scale * self.block.atom.weight)  # of log x, in the slope
         K, ones = work.form.K, np.ones(work.form.size)
         self.magnitudes = K.entrywise(1)
         sums = self.magnitudes.apply(ones)
-        self.steepness = np.where(sums > 0, K.entrywise(2).apply(self.rates) / sums, 1.0)
+        self.steepness = np.where(sums > 0, K.entrywise(2).apply(rates) / sums, 1.0)
         signed, least = K.apply(ones), LEAST * largest(self.z)
         self.mixed = np.abs(signed) < (1 - 1e-9) * sums  # the rows with entries of both signs
         self.target = np.where(self.mixed | (np.abs(self.z) >= least), self.z, least * np.sign(signed))

@@ -20,10 +20,6 @@ class Ordering(NamedTuple):
     system: System
     matrix: Matrix
 
-    def fits(self, other: Matrix) -> bool:
-        own = self.matrix
-        return same(own.indptr, other.indptr) and same(own.indices, other.indices)
-
 
 @dataclass
 class Kept:

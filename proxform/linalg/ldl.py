@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from proxform.arrays import Array, Matrix, same
+from proxform.arrays import Array, Matrix, same_pattern
 from proxform.kernels import kernel
 from proxform.linalg.routines import VECTOR, Routine, routine
 
@@ -58,8 +58,8 @@ class LDL:
 
     def like(self, lower: Matrix) -> "LDL | None":
         """One that is still to be computed, if the other matrix has the same pattern."""
-        own, (places, rows, entries, extra) = self.lower, self.lines
-        if not (same(own.indptr, lower.indptr) and same(own.indices, lower.indices)):
+        places, rows, entries, extra = self.lines
+        if not same_pattern(self.lower, lower):
             return None
         twin = copy(self)
         twin._hold(lower, (places, rows, np.empty(entries.size), np.empty(extra.size)))

@@ -13,16 +13,16 @@ from scipy.linalg import cho_solve
 from scipy.linalg.lapack import dgeqrf, dorgqr, dpotrf, dpstrf
 
 from proxform import costs, deadline
-from proxform.arrays import Array, Matrix, cut, dense, scaled, scattered, triplets
+from proxform.arrays import Array, Matrix, by_rows, cut, dense, scaled, scattered, triplets
 from proxform.form import ProxForm
 from proxform.free_memory import fits
 from proxform.linalg.factor_size import factor_size
 from proxform.linalg.systems import MARK
 from proxform.linalg.threads import blas_threads
 from proxform.operators import Operator
+from proxform.operators.triangles import DEPENDENT
 
-WEAK = 1e-2  # a singular value below this is small
-DEPENDENT = 1e-13  # and one below this is a rounded zero; for P, this bounds the square
+WEAK = 1e-2  # a singular value below this is small. One below DEPENDENT is zero; for P, so is such a square
 FEW, MANY = 200, 3000  # columns that are decomposed in any case, and at most
 FULL = 0.1  # share of nonzeros from which columns count as dense
 SAMPLE = 3  # rows for each column
@@ -159,7 +159,7 @@ def _gram(K: Matrix, rows: Array, diagonal: Array, P: Matrix | None) -> Matrix |
     """Dense if the columns are few or dense, sparse if that is cheap, and else None."""
     count = diagonal.size
     if sp.issparse(K):
-        K = scaled(K if K.format == "csr" else sp.csr_array(K), rows)
+        K = scaled(by_rows(K), rows)
         lengths = np.diff(K.indptr)[rows != 0]
         thin = lengths.sum() < FULL * max(lengths.size, 1) * count
         if count > FEW and thin and (P is None or P.size < FULL * count**2):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from proxform import costs, deadline
+from proxform.arrays import same_pattern
 from proxform.backends.controller.progress import Quote
 from proxform.backends.interior_point import compiled
 from proxform.backends.interior_point.conic_form import ConicForm
@@ -103,10 +104,10 @@ class PolishOffer:
 
     def _plan(self, saddle: Saddle, budget: float) -> Plan | None:
         """Without wide cones, the conic form has K's pattern, though it may have far more rows."""
-        P, known = saddle.program.P, self.work.kept.plan
+        P, known, earlier = saddle.program.P, self.work.kept.plan, self.work.kept.interior
         if self.failed and not self.curved and (full := dense_plan(saddle.rest, P)) and full.cost < RETRY:
             return full  # a sparse one takes its pivots for little fill-in, and may lose the last digits
-        if (earlier := self.work.kept.interior) is not None and earlier.fits(saddle.whole.stored):
+        if earlier is not None and same_pattern(earlier.matrix, saddle.whole.stored):
             return earlier.plan._replace(setup=0.0)
         bordered = known is not None and known.make is Bordered and saddle.n == self.work.form.size
         if known and not saddle.turned.blocks and (bordered or known.make is QuasiDefinite):

@@ -87,7 +87,7 @@ class RestartedPDHG(Method):
                 self.fused.advance(cycle, unseen)
                 self.steps += unseen
             else:
-                self.latest, self.steps = cycle.step(), self.steps + 1
+                super().advance(1)
             self.length = cycle.length
             if 0 < self.length < self.short:
                 return

@@ -15,7 +15,7 @@ from proxform.reductions.affine.functions import Affine
 from proxform.reductions.affine.rows import Rows
 from proxform.reductions.constants import flat, require_memory, value_of
 from proxform.reductions.matching.functions import operands
-from proxform.reductions.matching.parameters import ParameterMap, StandIns, Unmapped
+from proxform.reductions.matching.parameters import ParameterMap, StandIns, Unmapped, has_placeholders
 
 FIRST_PLACEHOLDER = -(2**36)  # nonlinear nodes stand in columns from here up, far below any variable's
 
@@ -65,7 +65,7 @@ class Lowering:
         whole, nodes = self._mapped(expr) or self._with_placeholders(expr)
         if not nodes:
             return Outline([], whole)
-        if any(_has_placeholders(piece.inner) for piece in whole.heavy):
+        if any(has_placeholders(piece.inner) for piece in whole.heavy):
             return None
         rows, columns, values = whole.light.rows, whole.light.columns, whole.light.values
         own, starts = (
@@ -173,7 +173,3 @@ def _run(mask: Array) -> Array | slice:
     first = int(mask.argmax()) if mask.size else 0
     run = slice(first, first + np.count_nonzero(mask))
     return run if mask[run].all() else mask
-
-
-def _has_placeholders(arg: Affine) -> bool:
-    return bool((arg.light.columns < 0).any()) or any(_has_placeholders(piece.inner) for piece in arg.heavy)

@@ -81,15 +81,16 @@ def _with_offset(arg: Affine) -> Rows:
     return Rows.add([arg.light, Rows(arg.size, rows, np.full(rows.size, ONE), arg.offset[rows])])
 
 
-def _stands_in(arg: Affine) -> bool:
-    return bool((arg.light.columns < 0).any()) or any(_stands_in(piece.inner) for piece in arg.heavy)
+def has_placeholders(arg: Affine) -> bool:
+    """Of nonlinear nodes, or the stand-ins of products: both have negative columns."""
+    return bool((arg.light.columns < 0).any()) or any(has_placeholders(piece.inner) for piece in arg.heavy)
 
 
 class ParameterMap:
     """Number `targets[k]` gets `weights[k]` times product `sources[k]`. The offset's numbers come first."""
 
     def __init__(self, general: Affine, stand_ins: StandIns) -> None:
-        if general.light.values.size > MOST or any(_stands_in(piece.inner) for piece in general.heavy):
+        if general.light.values.size > MOST or any(has_placeholders(piece.inner) for piece in general.heavy):
             raise Unmapped
         entries, size = _with_offset(general), general.size
         self.inputs, self.count, self.heavy = stand_ins.inputs, stand_ins.columns.size, general.heavy
